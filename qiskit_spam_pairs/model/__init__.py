@@ -1,0 +1,1 @@
+"""The immutable readout model, its dense matrix and the norms. Internal."""
