@@ -1,0 +1,1 @@
+"""From neighbourhoods to prepared states, and from their counts to a model. Internal."""

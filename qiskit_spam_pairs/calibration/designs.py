@@ -1,0 +1,112 @@
+"""The states that a calibration prepares."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+
+import numpy as np
+
+from ..bits import Bits, all_states, from_integers
+from ..errors import SpamPairsError
+from .neighborhoods import Neighborhoods, pair_spectators
+from .packing import default_circuit_count, packed_states
+
+DESIGNS = ("packed", "filtered", "complete")
+MAX_CIRCUITS = 1 << 14
+MAX_PACKED_CIRCUITS = 1 << 12
+
+_CHEAPER = 'Use design="packed" with neighborhoods="auto", or smaller neighbourhoods.'
+
+
+def design_states(
+    design: str,
+    qubits: Sequence[int],
+    neighborhoods: Neighborhoods | None,
+    num_circuits: int | None,
+    seed: int,
+) -> Bits:
+    """The prepared states, in the order in which they run."""
+    size = len(qubits)
+    # Registers calibrated side by side must not get the same design, or each qubit of one would
+    # be indistinguishable from its twin in the other.
+    rng = np.random.default_rng([seed, *qubits])
+    if design == "packed":
+        states = _packed(size, neighborhoods, num_circuits, rng)
+    elif num_circuits is not None:
+        raise SpamPairsError(
+            f'The "{design}" design fixes its own number of circuits. Leave `num_circuits` unset, '
+            'or use design="packed".'
+        )
+    elif design == "complete":
+        _refuse_beyond(MAX_CIRCUITS, 1 << size, f"The complete design on {size} qubits needs")
+        states = all_states(size)
+    elif neighborhoods is None:
+        raise SpamPairsError(
+            'The "filtered" design needs its neighbourhoods in advance. Pass `neighborhoods` as a '
+            'number of hops, "all" or a mapping, or use design="packed" to learn them.'
+        )
+    else:
+        states = from_integers(filtered_states(neighborhoods), size)
+    # Shuffled, so that drift during the run cannot pose as the effect of a slowly changing bit.
+    return states[rng.permutation(len(states))]
+
+
+def filter_scopes(
+    neighborhoods: Neighborhoods,
+) -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]]:
+    """The targets of each filter f_i, then of each f_ij, with the spectators it lets through."""
+    for qubit, neighbors in enumerate(neighborhoods):
+        yield (qubit,), neighbors
+    for pair in combinations(range(len(neighborhoods)), 2):
+        yield pair, pair_spectators(neighborhoods, *pair)
+
+
+def filter_range(scope: Sequence[int]) -> list[int]:
+    """Every state that a filter can give, in the order of the cells of its scope."""
+    states = [0]
+    for qubit in scope:
+        states += [state | 1 << qubit for state in states]
+    return states
+
+
+def filtered_states(neighborhoods: Neighborhoods) -> list[int]:
+    """The distinct states f_i(x) and f_ij(x)."""
+    size = len(neighborhoods)
+    what = f"The filtered design on {size} qubits needs"
+    widest = 1 + max(map(len, neighborhoods))
+    _refuse_beyond(MAX_CIRCUITS, max(1 << widest, 1 + size * (size + 1) // 2), f"{what} at least")
+    scopes = {frozenset(targets + others) for targets, others in filter_scopes(neighborhoods)}
+    states: set[int] = set()
+    for scope in sorted(scopes, key=len, reverse=True):
+        _refuse_beyond(MAX_CIRCUITS, 1 << len(scope), f"{what} at least")
+        states.update(filter_range(list(scope)))
+        if len(states) > MAX_CIRCUITS:
+            most = min(1 << size, sum(1 << len(each) for each in scopes))
+            _refuse_beyond(MAX_CIRCUITS, most, f"{what} between {len(states)} and")
+    return sorted(states)
+
+
+def _packed(
+    size: int, neighborhoods: Neighborhoods | None, requested: int | None, rng: np.random.Generator
+) -> Bits:
+    scopes = [(qubit, *others) for qubit, others in enumerate(neighborhoods or ()) if others]
+    patterns = 1 << max(map(len, scopes), default=1)
+    count = requested or max(default_circuit_count(size), patterns)
+    if count >= 1 << size:
+        _refuse_beyond(MAX_CIRCUITS, 1 << size, f"Preparing every state of {size} qubits needs")
+        return all_states(size)
+    _refuse_beyond(MAX_PACKED_CIRCUITS, max(count, patterns), "This packed design needs")
+    states = packed_states(size, count, scopes, rng)
+    if requested and len(states) > requested:
+        raise SpamPairsError(
+            f"{requested} circuits cannot cover every pattern of these neighbourhoods; about "
+            f"{len(states)} can. Raise `num_circuits`, or leave it unset."
+        )
+    return states
+
+
+def _refuse_beyond(limit: int, count: int, what: str) -> None:
+    if count > limit:
+        amount = str(count) if count < 1 << 64 else f"2^{count.bit_length() - 1}"
+        raise SpamPairsError(f"{what} {amount} circuits; the limit is {limit}. {_CHEAPER}")

@@ -1,0 +1,172 @@
+"""Binomial regression of a rate on patterns of prepared bits, allowing for extra scatter."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from scipy.special import entr
+
+from ..bits import Bits, Floats, Ints, encode
+
+Pattern: TypeAlias = tuple[tuple[int, int], ...]
+"""(qubit, prepared value) conditions, sorted, that must all hold."""
+
+_ITERATIONS = 3
+# With few states, scatter cannot be told from an effect. They are topped up to this many
+# degrees of freedom with imagined ones that scatter like shot noise.
+_MIN_FREEDOM = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """The measured rate of one event in each prepared state.
+
+    Attributes:
+        states: The prepared states.
+        targets: The qubits that the event is about. States that agree on them form a group,
+            which has its own base rate and its own scatter.
+        rates: The measured rates.
+        trials: The number of shots behind each.
+        offsets: The part of each rate that is known beforehand.
+        jumps: Further regressors that stand for drift. They are fitted but not kept.
+    """
+
+    states: Bits
+    targets: tuple[int, ...]
+    rates: Floats
+    trials: Floats
+    offsets: Floats
+    jumps: tuple[Floats, ...] = ()
+
+    @cached_property
+    def _cells(self) -> tuple[Ints, Ints]:
+        return np.unique(encode(self.states, self.targets), return_inverse=True)
+
+    @property
+    def cells(self) -> Ints:
+        """The prepared states of the targets that occur."""
+        return self._cells[0]
+
+    @property
+    def groups(self) -> Ints:
+        return self._cells[1]
+
+    @cached_property
+    def base_patterns(self) -> tuple[Pattern, ...]:
+        return tuple(own_pattern(self.targets, cell) for cell in self.cells.tolist())
+
+    @cached_property
+    def group_rates(self) -> Floats:
+        """For each state, the mean rate of its group."""
+        events = np.bincount(self.groups, self.rates * self.trials)
+        return (events / np.bincount(self.groups, self.trials))[self.groups]
+
+    @cached_property
+    def freedom(self) -> Floats:
+        return np.bincount(self.groups) - 1.0
+
+    @cached_property
+    def imagined_freedom(self) -> Floats:
+        return np.maximum(0, _MIN_FREEDOM - self.freedom)
+
+    def indicator(self, pattern: Pattern) -> Floats:
+        if pattern not in self._indicators:
+            matches = np.ones(len(self.states))
+            for qubit, value in pattern:
+                matches *= self.states[:, qubit] == value
+            self._indicators[pattern] = matches
+        return self._indicators[pattern]
+
+    @cached_property
+    def _indicators(self) -> dict[Pattern, Floats]:
+        return {}
+
+    @cached_property
+    def _entropy(self) -> Floats:
+        return entr(self.rates) + entr(1 - self.rates)
+
+    def deviances(self, predicted: Floats) -> Floats:
+        """Per group, the misfit in units of shot noise. It suits rare events, unlike chi^2."""
+        margin = 0.01 / self.trials.sum()
+        predicted = predicted.clip(margin, 1 - margin)
+        each = -self.rates * np.log(predicted) - (1 - self.rates) * np.log(1 - predicted)
+        return np.bincount(self.groups, 2 * self.trials * (each - self._entropy))
+
+    def precision(self, predicted: Floats) -> Floats:
+        margin = np.minimum(0.5 / self.trials, 0.25)
+        predicted = predicted.clip(margin, 1 - margin)
+        return self.trials / (predicted * (1 - predicted))
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A response explained by its base patterns and some more.
+
+    Attributes:
+        patterns: The patterns beyond the base ones.
+        design: Per state, the jumps, then which base patterns and further patterns it matches.
+        solver: The matrix that takes the rates, less their offsets, to the coefficients.
+        scatter: Per group, the variance of the residuals as a multiple of shot noise.
+        weights: Per state, the inverse variance of its rate.
+    """
+
+    response: Response
+    patterns: tuple[Pattern, ...]
+    design: Floats
+    solver: Floats
+    coefficients: Floats
+    predicted: Floats
+    deviances: Floats
+    scatter: Floats
+    weights: Floats
+
+    @cached_property
+    def misfit(self) -> float:
+        """-2 log likelihood, with each group's scatter at its best value of 1 or more."""
+        imagined = self.response.imagined_freedom
+        freedom, deviances = self.response.freedom + imagined, self.deviances + imagined
+        scatter = np.maximum(1, deviances / freedom)
+        return float((deviances / scatter + freedom * np.log(scatter)).sum())
+
+    @cached_property
+    def probes(self) -> Floats:
+        """Columns whose sums over a set of states say what a term for that set would gain."""
+        weighted = self.design * self.weights[:, None]
+        basis = weighted @ np.linalg.inv(np.linalg.cholesky(self.design.T @ weighted)).T
+        residual = self.response.rates - self.predicted
+        pull = self.weights * residual - basis @ (basis.T @ residual)
+        return np.column_stack([self.weights, pull, basis])
+
+    @staticmethod
+    def gains(sums: Floats) -> tuple[Floats, Floats]:
+        """From sums of the probes: the squared z-score of each new term, and its precision."""
+        information = sums[0] - (sums[2:] ** 2).sum(axis=0)
+        information = np.where(information > 1e-6 * sums[0], information, np.inf)
+        return sums[1] ** 2 / information, information
+
+
+def own_pattern(targets: tuple[int, ...], cell: int) -> Pattern:
+    return tuple(sorted((qubit, cell >> bit & 1) for bit, qubit in enumerate(targets)))
+
+
+def fit_patterns(response: Response, patterns: tuple[Pattern, ...]) -> Fit:
+    """Iteratively reweighted least squares."""
+    indicators = [response.indicator(each) for each in response.base_patterns + patterns]
+    design = np.array([*response.jumps, *indicators]).T
+    weights = response.precision(response.group_rates)
+    for _ in range(_ITERATIONS if patterns or response.jumps else 1):
+        weighted = design.T * weights
+        solver = np.linalg.inv(weighted @ design) @ weighted
+        coefficients = solver @ (response.rates - response.offsets)
+        predicted = design @ coefficients + response.offsets
+        deviances = response.deviances(predicted)
+        leverage = np.einsum("sp,ps->s", design, solver)
+        freedom = np.bincount(response.groups, 1 - leverage) + response.imagined_freedom
+        scatter = np.maximum(1, (deviances + response.imagined_freedom) / np.maximum(freedom, 1))
+        weights = response.precision(predicted) / scatter[response.groups]
+    return Fit(
+        response, patterns, design, solver, coefficients, predicted, deviances, scatter, weights
+    )

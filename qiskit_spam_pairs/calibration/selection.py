@@ -1,0 +1,187 @@
+"""Search for the few patterns of prepared bits on which a rate depends."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import chdtrc
+
+from ..bits import Floats
+from .regression import Fit, Pattern, Response, fit_patterns
+
+MAX_SPECTATORS = 7
+
+# Costs in units of deviance. A spectator costs what controls false discoveries on the whole
+# chip. One more pattern on spectators already found discovers nothing, so it costs only about
+# twice the logarithm of the number of such patterns.
+_PATTERN_COST = 4.0
+_CONDITION_COST = 2.0
+_SHORTLIST = 3
+_PATIENCE = 2
+
+
+class PatternSearch:
+    """Forward selection with pruning, on misfit plus the cost of the patterns used."""
+
+    def __init__(self, response: Response, allowed: Sequence[int], threshold: float) -> None:
+        """``allowed`` lists the possible spectators, and one must gain ``threshold`` to enter."""
+        self.response = response
+        self.threshold = threshold
+        self._allowed = np.array(allowed, dtype=np.intp)
+        self._spectator_cost = max(0.0, threshold - _PATTERN_COST - _CONDITION_COST)
+        self._qubits = np.array([*allowed, *response.targets], dtype=np.intp)
+        ones = response.states[:, self._qubits].astype(float)
+        self._conditions = np.concatenate([ones, 1 - ones], axis=1)
+        count = len(response.states)
+        self._max_patterns = min(40, max(6, count // 4))
+        # A long pattern that matches one or two states would only fit their bad luck.
+        self._min_matches = max(1, min(3, count // 16))
+
+    def for_response(self, response: Response) -> PatternSearch:
+        return PatternSearch(response, self._allowed.tolist(), self.threshold)
+
+    def run(self) -> Fit:
+        best = current = fit_patterns(self.response, ())
+        setbacks = 0
+        for _ in range(2 * self._max_patterns if len(self._allowed) else 0):
+            trials = [
+                fit_patterns(self.response, (*current.patterns, pattern))
+                for pattern in self._shortlist(current)
+            ]
+            if not trials:
+                break
+            current = min(trials, key=self.score)
+            pruned = self._prune(current)
+            if self.score(pruned) < self.score(best) - 1e-6:
+                best = current = pruned
+                setbacks = 0
+                continue
+            # Effects of similar size hide one another as scatter, so look a little further.
+            setbacks += 1
+            if setbacks > _PATIENCE or not _is_overdispersed(best):
+                break
+        return best
+
+    def doubt(self, fit: Fit, prior: float) -> float:
+        """The variance that spectators too weak to be accepted add to the rate of a given state.
+
+        Each is weighted by the posterior chance that it is real, if a fraction ``prior`` of all
+        candidates are, with sizes of about the detection limit.
+        """
+        if not len(self._allowed):
+            return 0.0
+        unused = ~np.isin(self._allowed, list(self.spectators(fit.patterns)))
+        scores, information = self._gains(fit, np.ones((1, len(fit.weights))))
+        gains, information = (part[0, : len(unused)][unused] for part in (scores, information))
+        gains, information = gains[gains > 0], information[gains > 0]
+        limit = self.threshold
+        odds = prior * np.exp(np.minimum(gains, 200) / 2 * limit / (1 + limit)) / np.sqrt(1 + limit)
+        return float((odds / (1 + odds) * gains / information).sum() / 4)
+
+    def spectators(self, patterns: Sequence[Pattern]) -> set[int]:
+        named = {qubit for pattern in patterns for qubit, _ in pattern}
+        return named - set(self.response.targets)
+
+    def _cost(self, patterns: Sequence[Pattern]) -> float:
+        cost = _PATTERN_COST * len(patterns) + _CONDITION_COST * sum(map(len, patterns))
+        return cost + self._spectator_cost * len(self.spectators(patterns))
+
+    def score(self, fit: Fit) -> float:
+        return fit.misfit + self._cost(fit.patterns)
+
+    def _prune(self, fit: Fit) -> Fit:
+        """Drop patterns, or all those of one spectator, while that improves the score."""
+        while fit.patterns:
+            patterns = fit.patterns
+            removals = [[place] for place in range(len(patterns))]
+            for spectator in sorted(self.spectators(patterns)):
+                removals.append([at for at, each in enumerate(patterns) if spectator in dict(each)])
+            options = {}
+            for places, loss in zip(removals, _losses(fit, removals), strict=True):
+                rest = tuple(each for at, each in enumerate(patterns) if at not in places)
+                options[rest] = loss / (self._cost(patterns) - self._cost(rest))
+            # The estimated loss is too high where scatter would absorb some of it.
+            hopeful = [
+                rest for rest in sorted(options, key=options.__getitem__) if options[rest] < 4
+            ]
+            trials = [fit_patterns(self.response, rest) for rest in hopeful[:2]]
+            smaller = min(trials, key=self.score, default=fit)
+            if self.score(smaller) >= self.score(fit):
+                break
+            fit = smaller
+        return fit
+
+    def _shortlist(self, fit: Fit) -> list[Pattern]:
+        """The most promising patterns that add one condition to a parent."""
+        if len(fit.patterns) >= self._max_patterns:
+            return []
+        parents = self._parents(fit)
+        indicators = np.array([self.response.indicator(parent) for parent in parents])
+        gains, _ = self._gains(fit, indicators)
+
+        known = self.spectators(fit.patterns)
+        is_new = np.tile(~np.isin(self._qubits, [*known, *self.response.targets]), 2)
+        added = (
+            np.array([len(self.spectators([each]) - known) for each in parents])[:, None] + is_new
+        )
+        lengths = np.array([len(parent) + 1 for parent in parents])[:, None]
+        costs = _PATTERN_COST + _CONDITION_COST * lengths + self._spectator_cost * added
+        usable = (gains > 0) & (len(known) + added <= MAX_SPECTATORS)
+        usable &= (lengths < 3) | (indicators @ self._conditions >= self._min_matches)
+        if not _is_overdispersed(fit):
+            usable &= gains > 0.7 * costs
+        rows, columns = np.nonzero(usable)
+        # Rounded, so that of equivalent patterns the simplest wins, whatever the rounding error.
+        order = np.argsort((costs - gains)[rows, columns].round(6), kind="stable")
+
+        found: dict[Pattern, None] = {}
+        for row, column in zip(rows[order], columns[order], strict=True):
+            wants_zero, place = divmod(int(column), len(self._qubits))
+            condition = (int(self._qubits[place]), 1 - wants_zero)
+            found[tuple(sorted({*parents[row], condition}))] = None
+            if len(found) == _SHORTLIST:
+                break
+        return list(found)
+
+    def _parents(self, fit: Fit) -> list[Pattern]:
+        roots: list[Pattern] = [(), *self.response.base_patterns]
+        parents = [*roots, *fit.patterns]
+        for pattern in fit.patterns:
+            parents += [pattern[:place] + pattern[place + 1 :] for place in range(len(pattern))]
+        if _is_overdispersed(fit) and len(self._allowed) > 1:
+            # Two spectators can matter together although neither does alone.
+            signs = 2 * self._conditions[:, : len(self._allowed)] - 1
+            pull = fit.weights * (self.response.rates - fit.predicted)
+            for root in roots:
+                joint = np.abs((signs.T * (pull * self.response.indicator(root))) @ signs)
+                np.fill_diagonal(joint, 0)
+                for place in divmod(int(joint.argmax()), len(joint)):
+                    qubit = int(self._allowed[place])
+                    parents += [tuple(sorted((*root, (qubit, value)))) for value in (1, 0)]
+        return list(dict.fromkeys(parents))
+
+    def _gains(self, fit: Fit, parents: Floats) -> tuple[Floats, Floats]:
+        """Per parent and condition: the squared z-score of their product, and its precision."""
+        matches = [np.flatnonzero(parent) for parent in parents]
+        sums = [fit.probes[rows].T @ self._conditions[rows] for rows in matches]
+        return fit.gains(np.stack(sums, axis=1))
+
+
+def _is_overdispersed(fit: Fit) -> bool:
+    freedom = len(fit.weights) - fit.design.shape[1]
+    return freedom > 0 and chdtrc(freedom, fit.deviances.sum()) < 0.01
+
+
+def _losses(fit: Fit, removals: Sequence[Sequence[int]]) -> list[float]:
+    """Wald's estimate of the misfit that removing each set of patterns would add."""
+    count = len(fit.patterns)
+    covariance = (fit.solver[-count:] / fit.weights) @ fit.solver[-count:].T
+    values = fit.coefficients[-count:]
+    singly = values**2 / covariance.diagonal()
+    return [
+        float(values[at] @ np.linalg.solve(covariance[np.ix_(at, at)], values[at]))
+        if len(at) > 1
+        else float(singly[at[0]])
+        for at in map(list, removals)
+    ]

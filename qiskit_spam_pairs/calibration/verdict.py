@@ -1,0 +1,168 @@
+"""What a user should know before trusting a calibration."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from ..bits import distinct_rows
+from ..errors import listing
+from ..model.readout_model import ReadoutModel
+from .moments import Moments
+from .validation import HeldOutErrors
+
+_NOISY = 0.15
+_UNEXPLAINED = 0.005
+_THREE_QUBIT_CUMULANT = 0.002
+_MAX_TRIPLES = 200
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Findings about a calibration. Qubits are physical, and an error is ``None`` if unknown.
+
+    The errors are root-mean-square errors, per qubit, of the flip rates and pair covariances
+    predicted for circuits that the fit did not use.
+
+    Attributes:
+        cross_validated_error: That error for this model.
+        product_error: That error for the averaged product model.
+        shot_noise: What shot noise alone contributes to both.
+        unexplained_error: What is left of this model's error beyond shot noise.
+        dead_qubits: Qubits whose reading says too little to be corrected.
+        inverted_qubits: Qubits that are read wrongly more often than not.
+        noisy_qubits: Other qubits with a mean error above 15%.
+        missing_states: Prepared states that were planned but returned no data.
+        problems: The reasons why ``quality`` is ``"bad"``.
+        notes: Limits of this calibration that do not make it bad.
+    """
+
+    cross_validated_error: float | None
+    product_error: float | None
+    shot_noise: float | None
+    unexplained_error: float | None
+    dead_qubits: tuple[int, ...]
+    inverted_qubits: tuple[int, ...]
+    noisy_qubits: tuple[int, ...]
+    missing_states: tuple[str, ...]
+    problems: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def quality(self) -> str:
+        """``"good"``, or ``"bad"`` if there are ``problems``."""
+        return "bad" if self.problems else "good"
+
+
+def judge(
+    model: ReadoutModel,
+    moments: Moments | None = None,
+    errors: HeldOutErrors | None = None,
+    *,
+    missing: Sequence[str] = (),
+    notes: Sequence[str] = (),
+) -> Verdict:
+    dead, inverted, noisy = [], [], []
+    for index, rates in enumerate(model.average_flip_rates()):
+        if model.is_dead(index):
+            dead.append(model.qubits[index])
+        elif model.is_inverted(index):
+            inverted.append(model.qubits[index])
+        elif rates.mean() > _NOISY:
+            noisy.append(model.qubits[index])
+    problems = [
+        f"Qubit(s) {listing(qubits)} {finding}"
+        for qubits, finding in [
+            (dead, "are dead and cannot be corrected. Avoid them; the others remain usable."),
+            (inverted, "are read wrongly more often than not. They are corrected, but check them."),
+            (noisy, f"have a mean error above {_NOISY:.0%}. Correcting them costs many shots."),
+        ]
+        if qubits
+    ]
+    if missing:
+        problems.append(missing_message(missing))
+    if errors and errors.unexplained > max(_UNEXPLAINED, errors.shot_noise):
+        problems.append(
+            f"Flip rates differ from the model by {errors.unexplained:.2%} per qubit beyond shot "
+            "noise. The device drifted, or has crosstalk that the model does not hold. Calibrate "
+            'again with neighborhoods="auto" and more circuits.'
+        )
+    if moments is not None and not model.first_order:
+        problems += _three_qubit_flips(model, moments)
+    return Verdict(
+        cross_validated_error=errors.model if errors else None,
+        product_error=errors.product if errors else None,
+        shot_noise=errors.shot_noise if errors else None,
+        unexplained_error=errors.unexplained if errors else None,
+        dead_qubits=tuple(dead),
+        inverted_qubits=tuple(inverted),
+        noisy_qubits=tuple(noisy),
+        missing_states=tuple(missing),
+        problems=tuple(problems),
+        notes=tuple(notes),
+    )
+
+
+def missing_message(missing: Sequence[str]) -> str:
+    return (
+        f"{len(missing)} calibration circuit(s) returned no data: {listing(missing, 4)}. The model "
+        "was fitted to the rest. Run the calibration again for full accuracy."
+    )
+
+
+def blind_spots(moments: Moments, qubits: Sequence[int]) -> list[str]:
+    """Say which spectator effects the prepared states cannot reveal."""
+    _, twin_class = distinct_rows((moments.states ^ moments.states[0]).T)
+    sizes = np.bincount(twin_class)
+    if sizes.max() == 1:
+        return []
+    if len(sizes) == 1:
+        return [
+            "Spectator effects cannot be seen, because the qubits were never prepared "
+            "independently. This is a product model plus pairs."
+        ]
+    groups = [
+        "(" + listing(np.array(qubits)[twin_class == twins]) + ")"
+        for twins in np.flatnonzero(sizes > 1)
+    ]
+    return [
+        f"The qubits in each of {listing(groups)} were never prepared independently. Spectator "
+        "effects between them cannot be seen, and one may be named for the effect of another."
+    ]
+
+
+def _three_qubit_flips(model: ReadoutModel, moments: Moments) -> list[str]:
+    """Three qubits that flip together show up as three pairs, which the model would misdescribe."""
+    partners: dict[int, list[int]] = {}
+    linked = {pair.targets for pair in model.pairs}
+    for first, second in sorted(linked):
+        partners.setdefault(first, []).append(second)
+    triples = np.array(
+        [
+            (i, *rest)
+            for i, later in partners.items()
+            for rest in combinations(later, 2)
+            if rest in linked
+        ]
+    )[:_MAX_TRIPLES]
+    if not len(triples):
+        return []
+    cumulants, variances = np.zeros((2, len(triples)))
+    for row, rates in enumerate(moments.rates):
+        errors = moments.errors(row)
+        products = (errors.bits[:, triples] - rates[triples]).prod(axis=2)
+        cumulants += errors.counts @ products
+        variances += errors.counts @ products**2
+    found = np.abs(cumulants) > np.maximum(
+        5 * np.sqrt(variances), _THREE_QUBIT_CUMULANT * moments.shots.sum()
+    )
+    names = [tuple(model.qubits[index] for index in triple) for triple in triples[found]]
+    if not names:
+        return []
+    return [
+        f"Qubits {listing(names)} flip three at a time, and the model holds only pairs. Do not "
+        "trust observables that involve all three."
+    ]
