@@ -1,0 +1,1 @@
+"""Undoing the readout model, exactly or block by block. Internal."""

@@ -1,0 +1,111 @@
+"""The part of the model that one set of measured and asked qubits needs."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import SpamPairsError, listing
+from ..model.dense import dense_matrix
+from ..model.readout_model import ReadoutModel
+from .blocks import Partition
+from .elements import Elements
+from .exact import ExactSolver
+from .links import amplification, invert, spectator_strength
+
+_DENSE_AMPLIFICATION = 9
+
+
+class Problem:
+    """Holds all the work that does not depend on the counts, so that it can be reused.
+
+    Attributes:
+        model: The asked qubits and the measured ones that affect them, directly or not, with
+            the readings of inverted qubits negated.
+        asked: The asked qubits, as indices into ``model``.
+        inverted: Per qubit of ``model``, whether its readings must be negated first.
+        absent: Physical qubits that affect those of ``model`` but were not measured.
+        dead_neighbors: The same for those that were measured but cannot be corrected.
+    """
+
+    def __init__(
+        self, full: ReadoutModel, measured: frozenset[int], asked: frozenset[int], unknown: bool
+    ) -> None:
+        """``measured`` and ``asked`` index ``full``. Unmeasured qubits are idle or ``unknown``."""
+        kept, dead, absent = set(asked), set(), set()
+        frontier = kept
+        while frontier:
+            factors = [full.flips[qubit] for qubit in frontier]
+            factors += [pair for pair in full.pairs if kept.issuperset(pair.targets)]
+            reached = {qubit for factor in factors for qubit in factor.spectators} - kept
+            absent |= reached - measured
+            dead |= {qubit for qubit in reached & measured if full.is_dead(qubit)}
+            frontier = reached - absent - dead
+            kept = kept | frontier
+
+        order = sorted(kept)
+        model = (
+            full
+            if len(order) == full.size
+            else full.restrict(order, dead | absent if unknown else dead)
+        )
+        require_alive(model)
+        self.asked = [place for place, qubit in enumerate(order) if qubit in asked]
+        # With these bits negated, every string lies near the one that was prepared.
+        self.inverted = np.array([model.is_inverted(q) for q in range(model.size)], dtype=np.uint8)
+        self.model = model.with_readings_inverted(np.flatnonzero(self.inverted).tolist())
+        self.absent = [full.qubits[qubit] for qubit in sorted(absent)]
+        self.dead_neighbors = [full.qubits[qubit] for qubit in sorted(dead)]
+
+    @cached_property
+    def exact(self) -> ExactSolver:
+        return ExactSolver(self.model)
+
+    @cached_property
+    def partition(self) -> Partition:
+        return Partition(self.model)
+
+    @cached_property
+    def amplification(self) -> float:
+        """The 1-norm of the inverse."""
+        partition, model = self.partition, self.model
+        is_cut = partition.cut_pairs or any(block.context for block in partition.blocks)
+        if (is_cut or model.first_order) and model.size <= _DENSE_AMPLIFICATION:
+            return amplification(invert(dense_matrix(model), model, range(model.size)))
+        return partition.amplification
+
+    @cached_property
+    def inverse_elements(self) -> Elements:
+        return Elements(self.partition, self.asked, inverse=True)
+
+    @cached_property
+    def unfolding_elements(self) -> tuple[Elements, Elements]:
+        """The inverse and the matrix itself, on all qubits of the model."""
+        everything = range(self.model.size)
+        return (
+            Elements(self.partition, everything, inverse=True),
+            Elements(self.partition, everything, inverse=False),
+        )
+
+    @cached_property
+    def distribution_cut_error(self) -> float:
+        elements = self.inverse_elements
+        error = self.partition.cut_error(elements.blocks)
+        for block in elements.blocks:
+            for factor in block.factors:
+                for stand_in in set(factor.spectators) & set(block.context) - elements.asked:
+                    rate = self.model.flips[stand_in].table.max()
+                    error += rate * spectator_strength(factor, stand_in)
+        return float(error)
+
+
+def require_alive(model: ReadoutModel) -> None:
+    dead = [index for index in range(model.size) if model.is_dead(index)]
+    if dead:
+        raise SpamPairsError(
+            f"Qubit(s) {listing(model.qubits[index] for index in dead)} cannot be corrected: the "
+            "reading barely depends on the prepared state, so the model is singular (1 - P(1|0) "
+            f"- P(0|1) = {listing(f'{model.contrast(index):.3f}' for index in dead)}). Leave them "
+            "out of `qubits` or of the observable; the other qubits remain usable."
+        )
