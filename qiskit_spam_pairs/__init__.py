@@ -1,0 +1,22 @@
+"""Calibrate and correct correlated readout errors with Qiskit Experiments.
+
+What is public is named in ``__all__`` here and in ``diagnostics``, ``visualization`` and
+``testing``. Every other module is internal.
+"""
+
+from .analysis import PairCorrelatedReadoutAnalysis
+from .calibration.neighborhoods import moore_neighborhoods
+from .errors import SpamPairsError, SpamPairsWarning
+from .experiment import PairCorrelatedReadoutExperiment
+from .mitigator import PairCorrelatedMitigator
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "PairCorrelatedMitigator",
+    "PairCorrelatedReadoutAnalysis",
+    "PairCorrelatedReadoutExperiment",
+    "SpamPairsError",
+    "SpamPairsWarning",
+    "moore_neighborhoods",
+]

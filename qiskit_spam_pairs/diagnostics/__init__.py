@@ -1,0 +1,29 @@
+"""What a calibration says about the chip: the paper's quantities, and tables of crosstalk."""
+
+from ..model.norms import max_norm, scaled_frobenius_norm
+from .comparison import compare_calibrations
+from .correlators import correlator_a, correlator_b, correlator_c
+from .effects import correlation_volume, effects_table
+from .matrices import (
+    mean_fields,
+    single_qubit_matrices,
+    single_qubit_spam_errors,
+    total_spam_error,
+    transition_matrix,
+)
+
+__all__ = [
+    "compare_calibrations",
+    "correlation_volume",
+    "correlator_a",
+    "correlator_b",
+    "correlator_c",
+    "effects_table",
+    "max_norm",
+    "mean_fields",
+    "scaled_frobenius_norm",
+    "single_qubit_matrices",
+    "single_qubit_spam_errors",
+    "total_spam_error",
+    "transition_matrix",
+]

@@ -1,0 +1,76 @@
+"""Estimates for every two qubits, whether or not the model kept an effect between them."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import chdtri
+
+from ..bits import Floats
+from ..calibration.calibrate import Calibration
+from ..calibration.moments import Moments, away_from_certainty
+from ..calibration.pair_screen import FALSE_DISCOVERY_CHANCE
+from ..errors import SpamPairsError
+
+
+def significance_threshold(tests: int) -> float:
+    """The z-score that noise alone exceeds in one calibration in a hundred."""
+    return float(np.sqrt(chdtri(1, FALSE_DISCOVERY_CHANCE / max(tests, 1))))
+
+
+def moments_of(calibration: Calibration) -> Moments:
+    if calibration.moments is None:
+        raise SpamPairsError(
+            "This calibration was imported from single-qubit matrices and holds no measurements. "
+            "Run a PairCorrelatedReadoutExperiment to measure crosstalk."
+        )
+    return calibration.moments
+
+
+def spectator_effects(
+    calibration: Calibration, own_state: int, *, others_idle: bool
+) -> tuple[Floats, Floats]:
+    """[i, j]: how much preparing j in 1 adds to the flip rate of i, and the standard error.
+
+    An effect in the model is taken with i's other spectators idle, or averaged. Any other comes
+    from the residuals of all circuits, and is NaN if they cannot show it.
+    """
+    model, moments = calibration.model, moments_of(calibration)
+    predicted = model.flip_rates(moments.states)
+    shots = moments.shots[:, None] * (moments.states == own_state)
+    residuals = moments.rates - predicted
+    rates = away_from_certainty(predicted, shots.sum(axis=0))
+    misfit = (shots * residuals**2 / (rates * (1 - rates))).sum(axis=0)
+    scatter = np.maximum(1, misfit / np.maximum(np.count_nonzero(shots, axis=0) - 1, 1))
+    values, variances = np.zeros((2, model.size, model.size))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for sign, chosen in [(1, 1.0 * moments.states), (-1, 1.0 - moments.states)]:
+            total = shots.T @ chosen
+            values += sign * (shots * residuals).T @ chosen / total
+            variances += (shots * rates * (1 - rates) * scatter).T @ chosen / total**2
+
+    for qubit, factor in enumerate(model.flips):
+        cells = np.arange(len(factor.table))
+        for bit, spectator in enumerate(factor.spectators, start=1):
+            used = cells & (~(1 << bit) if others_idle else 1) == own_state
+            weights = used * (2.0 * (cells >> bit & 1) - 1) * 2 / used.sum()
+            variance = model.variance([(factor, weights)])
+            # It is 0 if the spectator acts only in other states than this one.
+            if variance:
+                values[qubit, spectator] = weights @ factor.table
+                variances[qubit, spectator] = variance
+    np.fill_diagonal(values, 0)
+    np.fill_diagonal(variances, 0)
+    return values, np.sqrt(variances)
+
+
+def flip_covariances(calibration: Calibration) -> tuple[Floats, Floats]:
+    """The covariance of the flips of every two qubits over all circuits, and its error."""
+    moments = moments_of(calibration)
+    total = moments.shots.sum()
+    values = np.array(calibration.pooled_covariance)
+    rates = away_from_certainty(moments.rates, total)
+    spread = rates * (1 - rates)
+    independent = (spread.T * moments.shots) @ spread / total
+    errors = np.sqrt((independent + values.clip(min=0)) / total)
+    np.fill_diagonal(errors, 0)
+    return values, errors

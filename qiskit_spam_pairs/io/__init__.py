@@ -1,0 +1,1 @@
+"""Where outside data is parsed and bit order is settled. Internal."""

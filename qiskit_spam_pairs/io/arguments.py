@@ -1,0 +1,115 @@
+"""Check the plain arguments that users pass, and turn them into plain Python values."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import islice
+from numbers import Integral, Real
+from typing import Any
+
+from ..calibration.neighborhoods import NeighborhoodSpec
+from ..errors import SpamPairsError, listing
+
+MAX_QUBITS = 2000
+MAX_INDEX = 100_000
+
+
+def whole_number(value: Any, name: str, minimum: int = 0) -> int:
+    is_whole = isinstance(value, Integral) or (isinstance(value, Real) and value % 1 == 0)
+    if not is_whole or isinstance(value, bool) or value < minimum:
+        raise SpamPairsError(f"`{name}` must be a whole number, {minimum} or more, not {value!r}.")
+    return int(value)
+
+
+def one_of(value: Any, name: str, choices: Sequence[str | None]) -> Any:
+    chosen = value.strip().lower() if isinstance(value, str) else value
+    if not isinstance(chosen, str | None) or chosen not in choices:
+        options = ", ".join(map(repr, choices))
+        raise SpamPairsError(f"`{name}` must be one of {options}, not {value!r}.")
+    return chosen
+
+
+def index_list(values: Any, name: str) -> tuple[int, ...]:
+    """Distinct qubit or clbit numbers, in the order given."""
+    if isinstance(values, Integral):
+        values = [values]
+    if isinstance(values, Mapping | set | frozenset | str) or not isinstance(values, Iterable):
+        raise SpamPairsError(
+            f"`{name}` must be a list of integers, since their order matters, not a "
+            f"{type(values).__name__}. For a mapping m from clbits to qubits, pass "
+            "qubits=list(m.values()) and clbits=list(m)."
+        )
+    indices = tuple(_index(value, name) for value in islice(values, MAX_QUBITS + 1))
+    if not 0 < len(indices) <= MAX_QUBITS:
+        raise SpamPairsError(f"`{name}` must have between 1 and {MAX_QUBITS} entries.")
+    repeated = [index for index, count in Counter(indices).items() if count > 1]
+    if repeated:
+        raise SpamPairsError(
+            f"`{name}` has duplicate entries: {listing(repeated)}. Name each once."
+        )
+    return indices
+
+
+def calibrated_qubits(qubits: Any, register: Sequence[int]) -> tuple[int, ...]:
+    """The qubits given, or by default the whole register."""
+    if qubits is None:
+        return tuple(register)
+    chosen = index_list(qubits, "qubits")
+    require_calibrated(chosen, register)
+    return chosen
+
+
+def require_calibrated(qubits: Iterable[int], register: Collection[int]) -> None:
+    unknown = sorted(set(qubits).difference(register))
+    if unknown:
+        raise SpamPairsError(
+            f"Unknown qubit(s) {listing(unknown)}: they are not calibrated. This mitigator has the "
+            f"physical qubits {listing(register, 16)}. Leave them out, or calibrate them too."
+        )
+
+
+def neighborhood_spec(spec: Any) -> NeighborhoodSpec:
+    if isinstance(spec, str):
+        return one_of(spec, "neighborhoods", ["auto", "all"])
+    if not isinstance(spec, Mapping):
+        if not isinstance(spec, Real):
+            raise SpamPairsError(
+                '`neighborhoods` must be "auto", "all", a number of hops, or a mapping from each '
+                f"qubit to its neighbours, not {spec!r}."
+            )
+        return whole_number(spec, "neighborhoods")
+    mapping = {}
+    for qubit, others in spec.items():
+        neighbors = (
+            others if isinstance(others, Iterable) and not isinstance(others, str) else [others]
+        )
+        # JSON turns the keys into text.
+        key = int(qubit) if isinstance(qubit, str) and qubit.isdecimal() else qubit
+        mapping[_index(key, "neighborhoods")] = sorted(
+            {_index(q, "neighborhoods") for q in neighbors}
+        )
+    return mapping
+
+
+def coupling_edges(coupling_map: Any) -> tuple[tuple[int, int], ...] | None:
+    """The undirected edges of a ``CouplingMap`` or a list of pairs."""
+    if coupling_map is None:
+        return None
+    try:
+        edges = [(_index(a, "coupling_map"), _index(b, "coupling_map")) for a, b in coupling_map]
+    except (TypeError, ValueError) as error:
+        raise SpamPairsError("`coupling_map` must be a CouplingMap or a list of pairs.") from error
+    return tuple(sorted({(min(edge), max(edge)) for edge in edges}))
+
+
+def _index(value: Any, name: str) -> int:
+    if (
+        not isinstance(value, Integral)
+        or isinstance(value, bool)
+        or not 0 <= int(value) < MAX_INDEX
+    ):
+        raise SpamPairsError(
+            f"`{name}` must hold integers from 0 to {MAX_INDEX - 1}, not {value!r}."
+        )
+    return int(value)

@@ -1,0 +1,194 @@
+"""Read counts in every spelling that Qiskit produces."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import BitArray
+from qiskit.result import Counts
+
+from ..bits import Bits, Floats, Tally, from_integers, unpack
+from ..errors import SpamPairsError, warn
+from .arguments import MAX_INDEX, whole_number
+
+IQ_DATA = (
+    "This is level-1 (IQ) data, and readout correction needs classified bits. Run the circuits "
+    'with meas_level=2 (meas_type="classified").'
+)
+_SEPARATORS = re.compile(r"[\s_]")
+_NUMBER = re.compile(r"0x[0-9a-f]+|0b[01]+")
+
+
+@dataclass(frozen=True, eq=False)
+class Keys:
+    """Bit strings. Integer, hex and 0b keys give only the least width that holds them."""
+
+    bits: Bits
+    width_is_known: bool
+
+    @property
+    def width(self) -> int:
+        return self.bits.shape[1]
+
+    def fits(self, width: int) -> bool:
+        return self.width == width or (self.width < width and not self.width_is_known)
+
+    def as_wide_as(self, width: int, what: str, remedy: str) -> Bits:
+        if not self.fits(width):
+            raise SpamPairsError(
+                f"The {what} are {self.width} bits wide, but {width} are expected. {remedy}"
+            )
+        return (
+            self.bits
+            if width == self.width
+            else np.pad(self.bits, [(0, 0), (0, width - self.width)])
+        )
+
+
+def parse_keys(keys: Sequence[Any]) -> Keys:
+    try:
+        bits = _plain_bit_strings(keys)
+    except TypeError:
+        bits = None
+    if bits is not None:
+        return Keys(bits, True)
+    cleaned = [_SEPARATORS.sub("", key).lower() if isinstance(key, str) else key for key in keys]
+    for key, original in zip(cleaned, keys, strict=True):
+        if isinstance(key, str):
+            is_number = len(original.split()) == 1 and _NUMBER.fullmatch(key)
+            valid = is_number or (key and not key.strip("01"))
+        else:
+            valid = isinstance(key, Integral) and int(key) >= 0
+        if not valid:
+            raise SpamPairsError(
+                f"The key {original!r:.80} is not a bit string. Keys may hold only 0, 1 and "
+                "spaces, or be non-negative integers, or start with 0x or 0b."
+            )
+    plain = [key for key in cleaned if isinstance(key, str) and not key.strip("01")]
+    if not plain:
+        integers = [int(key, 0) if isinstance(key, str) else int(key) for key in cleaned]
+        width = _checked_width(max(integers).bit_length())
+        padded = {len(key) - 2 if str(key).startswith("0b") else None for key in cleaned}
+        if len(padded) == 1 and any(re.match("0b0.", str(key)) for key in cleaned):
+            return Keys(from_integers(integers, _checked_width(len(cleaned[0]) - 2)), True)
+        return Keys(from_integers(integers, max(width, 1)), False)
+    if len(plain) < len(cleaned):
+        raise SpamPairsError(
+            f"The keys mix bit strings such as {plain[0]!r:.80} with integer, hex or 0b keys. "
+            "Write them all in one way."
+        )
+    bits = _plain_bit_strings(plain)
+    if bits is None:
+        narrow, wide = min(plain, key=len), max(plain, key=len)
+        raise SpamPairsError(
+            f"The keys have mixed widths: {narrow!r:.80} has {len(narrow)} bits and {wide!r:.80} "
+            f"has {len(wide)}. Pad them with leading zeros, or pass one circuit's counts at a time."
+        )
+    return Keys(bits, True)
+
+
+def parse_counts(data: Any) -> tuple[Keys, Floats]:
+    """The strings with a count above zero, and those counts."""
+    if isinstance(data, BitArray):
+        if data.size != 1:
+            raise SpamPairsError(
+                f"This BitArray holds a sweep of shape {data.shape}, whose points must not be "
+                "pooled. Pass one point, such as bit_array[0], or use `mitigate`."
+            )
+        if not data.num_shots or not data.num_bits:
+            raise SpamPairsError("The BitArray is empty. Pass the data of at least one shot.")
+        return Keys(bit_array_rows(data), True), np.ones(data.num_shots)
+    if (
+        isinstance(data, np.ndarray)
+        and data.dtype.kind in "fc"
+        and data.ndim + (data.dtype.kind == "c") > 1
+    ):
+        raise SpamPairsError(IQ_DATA)
+    if not isinstance(data, Mapping):
+        raise SpamPairsError(
+            f"Expected counts (a mapping from bit strings to numbers) or a BitArray, not a "
+            f"{type(data).__name__}. For Sampler results, use `mitigate(result, circuit)`."
+        )
+    if data.get("meas_level") == 1:
+        raise SpamPairsError(IQ_DATA)
+    if isinstance(data, Counts) and not data.memory_slots:
+        # Without a width, Counts turns hex and integer keys into strings that lack leading zeros.
+        data = data.hex_raw or data.int_raw or data
+    try:
+        counts = np.fromiter(data.values(), float, len(data))
+    except (TypeError, ValueError, OverflowError) as error:
+        raise SpamPairsError(f"Counts must be real numbers: {error}.") from error
+    keys = list(data)
+    invalid = np.flatnonzero(~(np.isfinite(counts) & (counts >= 0)))
+    if len(invalid):
+        key = keys[invalid[0]]
+        raise SpamPairsError(
+            f"The count of {key!r:.80} is {data[key]}, but counts cannot be negative, NaN or "
+            "infinite. Pass raw counts, not a distribution that was already corrected."
+        )
+    if not counts.any():
+        raise SpamPairsError("The counts are empty. Pass the data of at least one shot.")
+    parsed = parse_keys(keys)
+    if counts.all():
+        return parsed, counts
+    return Keys(parsed.bits[counts > 0], parsed.width_is_known), counts[counts > 0]
+
+
+def number_of_shots(data: Any, counts: Floats, shots: Any) -> float | None:
+    """The shots given, or those the counts add up to. ``None`` for bare probabilities."""
+    total = float(counts.sum())
+    are_probabilities = total < 1.5 and (counts % 1).any()
+    if shots is None and isinstance(getattr(data, "shots", None), Integral):
+        shots = data.shots
+    if shots is None:
+        return None if are_probabilities else total
+    shots = whole_number(shots, "shots", 1)
+    if total >= 1.5 and abs(total - shots) > 0.5 and not (counts % 1).any():
+        warn(f"The counts add up to {total:.0f}, but shots={shots}. Errors are based on {shots}.")
+    return shots
+
+
+def parse_tally(data: Any, width: int, shots: Any = None) -> Tally:
+    """The counts of one calibration circuit, in shots."""
+    keys, counts = parse_counts(data)
+    total = number_of_shots(data, counts, shots)
+    if total is None:
+        raise SpamPairsError(
+            "A calibration needs counts, not probabilities, to tell crosstalk from shot noise. "
+            "Pass `shots=`, or multiply by the number of shots."
+        )
+    bits = keys.as_wide_as(
+        width, "measured strings", "Each must hold one bit per calibrated qubit."
+    )
+    return Tally(bits, counts * (total / counts.sum()))
+
+
+def bit_array_rows(bit_array: BitArray) -> Bits:
+    octets = bit_array.array.reshape(-1, bit_array.array.shape[-1])
+    return unpack(octets[:, ::-1], _checked_width(bit_array.num_bits))
+
+
+def _plain_bit_strings(keys: Sequence[str]) -> Bits | None:
+    """All keys at once, if they are strings of 0 and 1 with any spaces in the same places."""
+    width = _checked_width(len(keys[0]))
+    text = ("\n".join(keys) + "\n").encode()
+    if not width or len(text) != len(keys) * (width + 1):
+        return None
+    characters = np.frombuffer(text, dtype=np.uint8).reshape(len(keys), -1)
+    separators = [place for place, letter in enumerate(keys[0] + "\n") if letter in " \n"]
+    if (characters[:, separators] != characters[0, separators]).any() or len(separators) > width:
+        return None
+    digits = np.delete(characters, separators, axis=1) if separators[1:] else characters[:, :-1]
+    bits = np.subtract(digits[:, ::-1], ord("0"), order="C")
+    return bits if bits.max() <= 1 else None
+
+
+def _checked_width(width: int) -> int:
+    if width > MAX_INDEX:
+        raise SpamPairsError(f"The keys are {width} bits wide; the limit is {MAX_INDEX}.")
+    return width

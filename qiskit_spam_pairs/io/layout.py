@@ -1,0 +1,61 @@
+"""Decide which qubit each bit of the counts was read from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..bits import Tally
+from ..errors import SpamPairsError, warn
+from ..mitigation.readings import Readings
+from .arguments import calibrated_qubits, index_list
+from .counts import Keys, number_of_shots, parse_counts
+
+
+def read_counts(
+    data: Any, register: Sequence[int], qubits: Any, clbits: Any, shots: Any
+) -> Readings:
+    keys, counts = parse_counts(data)
+    asked = calibrated_qubits(qubits, register)
+    in_register = {qubit: bit for bit, qubit in enumerate(register)}
+    if clbits is None:
+        column_of = _without_clbits(keys, asked, in_register)
+        width = len(column_of)
+    else:
+        chosen = index_list(clbits, "clbits")
+        if qubits is None and len(chosen) < len(register) and keys.fits(len(register)):
+            asked = tuple(register[bit] for bit in chosen if bit < len(register))
+        if len(asked) != len(chosen):
+            raise SpamPairsError(
+                f"There are {len(asked)} qubits but {len(chosen)} clbits. Pass one clbit for each "
+                "qubit: bit clbits[i] of the data was read from qubits[i]."
+            )
+        column_of = dict(zip(asked, chosen, strict=True))
+        width = max(keys.width, max(chosen) + 1, len(register) if qubits is None else 0)
+        if width == len(register) and column_of.items() <= in_register.items():
+            column_of = in_register
+    bits = keys.as_wide_as(width, "keys", "Check `qubits` and `clbits` against the circuit.")
+    unnamed = set(register) - set(column_of) if width > len(column_of) else ()
+    shots = number_of_shots(data, counts, shots)
+    return Readings(Tally(bits, counts), column_of, asked, shots, maybe_active=unnamed)
+
+
+def _without_clbits(
+    keys: Keys, asked: Sequence[int], in_register: dict[int, int]
+) -> dict[int, int]:
+    as_asked = {qubit: bit for bit, qubit in enumerate(asked)}
+    if keys.fits(len(asked)):
+        could_be_register = len(asked) < len(in_register) and keys.fits(len(in_register))
+        if could_be_register and not as_asked.items() <= in_register.items():
+            warn(
+                "Integer, hex and 0b keys have no width, so they could hold just `qubits` or the "
+                "whole register. They were read as just `qubits`. Pass `clbits` to say which."
+            )
+        return as_asked
+    if keys.fits(len(in_register)):
+        return in_register
+    subset = f"{len(asked)} (one per qubit asked for) or " if len(asked) < len(in_register) else ""
+    raise SpamPairsError(
+        f"The keys are {keys.width} bits wide, but {subset}{len(in_register)} (the calibrated "
+        "register) are expected. Pass `qubits`, and `clbits` to say which bits they were read into."
+    )

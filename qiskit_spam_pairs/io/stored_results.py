@@ -1,0 +1,76 @@
+"""Find a calibration's result in an ``ExperimentData``, or the reason why there is none."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from qiskit_experiments.framework import ExperimentData
+
+from ..errors import SpamPairsError, listing
+
+MITIGATOR_RESULT = "Pair Correlated Readout Mitigator"
+MITIGATOR_ARTIFACT = "pair_correlated_mitigator"
+FAILURE_RESULT = "pair_correlated_failure"
+
+
+def stored_mitigators(data: ExperimentData) -> list[Any]:
+    """Mitigators, or their settings where a service or a decoder has kept only those."""
+    found = []
+    for each in _family(data):
+        # A service keeps artifacts exactly, but turns the value of a result into a dict.
+        values = [
+            artifact.data for artifact in each.artifacts() if artifact.name == MITIGATOR_ARTIFACT
+        ]
+        values = values or _values(each, MITIGATOR_RESULT)
+        found += [
+            value.get("settings", value) if isinstance(value, Mapping) else value
+            for value in values
+        ]
+    return found
+
+
+def raise_any_failure(data: ExperimentData, *, tolerate_jobs: bool) -> None:
+    """``tolerate_jobs`` is for data whose analysis went on after a job had failed."""
+    for each in _family(data):
+        causes = _values(each, FAILURE_RESULT) or _last_exception(each.analysis_errors())
+        if causes:
+            raise SpamPairsError(f"The analysis failed: {listing(causes, 3)}")
+        failures = (_job_failure(job) for job in each.jobs() if job is not None)
+        causes = [cause for cause in failures if cause] or _last_exception(each.job_errors())
+        if causes and not tolerate_jobs:
+            raise SpamPairsError(
+                f"A calibration job failed: {listing(causes, 3)}\nThe data of the other jobs is "
+                "kept. To go on with it, pass `exp.analysis.run(data)` here; or run again."
+            )
+
+
+def _family(data: ExperimentData) -> Iterator[ExperimentData]:
+    yield data
+    for child in data.child_data():
+        yield from _family(child)
+
+
+def _values(data: ExperimentData, name: str) -> list[Any]:
+    table = data.analysis_results(dataframe=True)
+    return list(table["value"][table["name"] == name])
+
+
+def _job_failure(job: Any) -> str | None:
+    status = job.status()
+    status = getattr(status, "name", status)  # the runtime gives a plain string
+    if status not in ("ERROR", "CANCELLED"):
+        return None
+    try:
+        job.result()
+    except Exception as error:
+        return f"job {job.job_id()} ({status}): {type(error).__name__}: {error}"
+    return f"job {job.job_id()} ({status})"
+
+
+def _last_exception(traceback: str) -> list[str]:
+    """The message of the exception that a traceback ends with."""
+    after_frames = re.split(r'  File ".*\n(?:    .*\n)*', traceback)[-1]
+    message = re.sub(r"\[Job ID: .*\]\n|[\w.]*SpamPairsError: ", "", after_frames).strip()
+    return [message] if message else []

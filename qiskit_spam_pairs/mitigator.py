@@ -1,0 +1,441 @@
+"""The mitigator: what users correct their data with."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NoReturn
+
+import numpy as np
+from qiskit_experiments.data_processing import BaseReadoutMitigator, LocalReadoutMitigator
+from qiskit_experiments.framework import ExperimentData
+
+from .bits import Floats
+from .calibration.calibrate import Calibration, Provenance
+from .calibration.verdict import Verdict, missing_message
+from .errors import SpamPairsError, listing, warn
+from .io.arguments import calibrated_qubits, coupling_edges, index_list, one_of, whole_number
+from .io.calibration_data import calibrate_counts, calibrate_experiment_data
+from .io.diagonals import parse_diagonal
+from .io.json_files import PathLike, parse_json, read_json, write_atomically
+from .io.layout import read_counts
+from .io.product_imports import import_local_mitigator, import_m3_file
+from .io.sampler_results import Pub, read_pubs
+from .io.saved_format import from_document, to_text
+from .io.stored_results import raise_any_failure, stored_mitigators
+from .mitigation.corrector import CORRECTIONS, METHODS, Corrector
+from .mitigation.links import invert
+from .mitigation.problem import require_alive
+from .mitigation.readings import Readings
+from .model.dense import dense_matrix, require_dense_size
+from .model.readout_model import ReadoutModel, single_qubit_matrices
+from .progress import with_progress
+from .results import (
+    ExpectationValue,
+    MitigatedProbDistribution,
+    MitigatedQuasiDistribution,
+    to_distribution,
+    to_expectation_value,
+)
+
+
+class PairCorrelatedMitigator(BaseReadoutMitigator):
+    """Corrects readout errors that depend on other qubits' states, or that come in pairs.
+
+    A mitigator is immutable, picklable and safe to share between threads. Get one from
+    :meth:`from_experiment_data`, :meth:`from_counts`, :meth:`load`, :meth:`from_local` or
+    :meth:`from_m3_file`. Bad input raises :class:`SpamPairsError`.
+
+    These arguments mean the same in every method:
+
+    ``qubits``, ``clbits``
+        Bit ``clbits[i]`` (by default bit i) of the data was read from the physical qubit
+        ``qubits[i]``, and becomes bit i of the result and of the diagonal. Bit 0 is rightmost.
+        Keys as wide as the whole register, with fewer ``qubits``, are taken to be the register
+        unless ``clbits`` contradicts that; its other qubits then serve as neighbours.
+    ``shots``
+        The number of shots. It is needed only if the data are probabilities.
+    ``method``
+        ``"exact"`` works on vectors of length 2^n, up to 24 qubits. ``"local"`` inverts small
+        blocks, at any width. ``"auto"`` chooses, and the result's ``method`` says which ran.
+    ``absent_neighbors``
+        What to assume of a neighbour that is not in the data: ``"idle"`` in 0, or ``"unknown"``
+        (averaged). The default is idle, with a warning if there is reason to doubt it.
+
+    Args:
+        calibration: The text of a saved calibration, as in :attr:`settings`.
+    """
+
+    _calibration: Calibration
+    _corrector: Corrector
+
+    def __init__(self, calibration: str | Calibration) -> None:
+        if isinstance(calibration, str):
+            calibration = from_document(parse_json(calibration, "The text"), "The text")
+        if not isinstance(calibration, Calibration):
+            raise SpamPairsError("To make a mitigator, use one of its `from_` methods, or `load`.")
+        object.__setattr__(self, "_calibration", calibration)
+        object.__setattr__(self, "_corrector", Corrector(calibration.model))
+
+    @classmethod
+    def from_experiment_data(
+        cls, data: ExperimentData, qubits: Iterable[int] | None = None
+    ) -> PairCorrelatedMitigator:
+        """Wait for an experiment and return its mitigator, or raise the real cause of a failure.
+
+        Data that holds no such result is fitted now. That covers the stock ``LocalReadoutError``
+        and ``CorrelatedReadoutError``, and a run with ``analysis=None``.
+
+        Args:
+            data: The experiment's data, fresh, loaded or decoded.
+            qubits: If a composite experiment holds several calibrations, qubits of the one wanted.
+        """
+        if not isinstance(data, ExperimentData):
+            raise SpamPairsError(f"Expected the result of `exp.run`, not a {type(data).__name__}.")
+        data.block_for_results()
+        wanted = set() if qubits is None else set(index_list(qubits, "qubits"))
+        found = [
+            each if isinstance(each, cls) else cls(each.get("calibration"))
+            for each in stored_mitigators(data)
+        ]
+        matching = [each for each in found if wanted.issubset(each.qubits)]
+        if not matching or not wanted:
+            raise_any_failure(data, tolerate_jobs=bool(found))
+        if not found:
+            found = [cls(calibrate_experiment_data(data))]
+            matching = [each for each in found if wanted.issubset(each.qubits)]
+        if len(matching) != 1:
+            raise SpamPairsError(
+                f"The data holds calibrations of {listing(each.qubits for each in found)}. Pass "
+                "`qubits` that belong to exactly one of them, or pass one child's data."
+            )
+        if matching[0].verdict.missing_states:
+            warn(missing_message(matching[0].verdict.missing_states))
+        return matching[0]
+
+    @classmethod
+    def from_counts(
+        cls,
+        counts: Mapping[Any, Any] | Iterable[tuple[Any, Any]],
+        qubits: Iterable[int] | None = None,
+        *,
+        neighborhoods: str | int | Mapping[int, Iterable[int]] = "auto",
+        estimator: str = "sparse",
+        coupling_map: Iterable[Iterable[int]] | None = None,
+        shots: int | None = None,
+    ) -> PairCorrelatedMitigator:
+        """Fit a mitigator to the counts of any set of prepared states.
+
+        Args:
+            counts: ``{prepared state: counts}``. For a state that was run more than once, give a
+                list of counts, or pass a list of (state, counts) pairs.
+            qubits: The physical qubit behind each bit. By default 0, 1, 2, ...
+            neighborhoods: As for :class:`PairCorrelatedReadoutExperiment`.
+            estimator: As for :class:`PairCorrelatedReadoutAnalysis`.
+            coupling_map: The device's couplings, for neighbourhoods in hops and for distances.
+            shots: The shots per circuit, if the counts are probabilities.
+        """
+        provenance = Provenance(coupling=coupling_edges(coupling_map))
+        return cls(
+            calibrate_counts(counts, qubits, neighborhoods, estimator, provenance, shots=shots)
+        )
+
+    @classmethod
+    def from_local(
+        cls, mitigator: LocalReadoutMitigator, *, shots: int | None = None
+    ) -> PairCorrelatedMitigator:
+        """Take over a stock product model, which was calibrated with ``shots`` per circuit."""
+        return cls(import_local_mitigator(mitigator, shots))
+
+    @classmethod
+    def from_m3_file(cls, path: PathLike, *, shots: int | None = None) -> PairCorrelatedMitigator:
+        """Read a file from mthree's ``cals_to_file``. Its older format needs ``shots``."""
+        return cls(import_m3_file(path, shots))
+
+    @classmethod
+    def load(cls, path: PathLike) -> PairCorrelatedMitigator:
+        """Read a file that :meth:`save` wrote, in this release or an earlier one."""
+        return cls(from_document(read_json(path), repr(str(path))))
+
+    def save(self, path: PathLike) -> None:
+        """Write the calibration as JSON. An existing file is replaced whole or not at all."""
+        write_atomically(path, to_text(self._calibration))
+
+    @property
+    def qubits(self) -> tuple[int, ...]:
+        """The calibrated physical qubits: the register."""
+        return self._calibration.model.qubits
+
+    @property
+    def neighborhoods(self) -> dict[int, tuple[int, ...]]:
+        """For each qubit, the qubits whose prepared state changes its flip rate in the model."""
+        return {
+            qubit: tuple(sorted(self.qubits[index] for index in factor.spectators))
+            for qubit, factor in zip(self.qubits, self._calibration.model.flips, strict=True)
+        }
+
+    @property
+    def pairs(self) -> tuple[tuple[int, int], ...]:
+        """The pairs of qubits whose flips are correlated in the model, each in ascending order."""
+        ends = [[self.qubits[i] for i in pair.targets] for pair in self._calibration.model.pairs]
+        return tuple(sorted((min(pair), max(pair)) for pair in ends))
+
+    @property
+    def verdict(self) -> Verdict:
+        """How far the calibration can be trusted."""
+        return self._calibration.verdict
+
+    @property
+    def provenance(self) -> Provenance:
+        """Where and when the calibration was taken."""
+        return self._calibration.provenance
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments that rebuild this mitigator."""
+        return {"calibration": to_text(self._calibration)}
+
+    def quasi_probabilities(
+        self,
+        data: Any,
+        qubits: Iterable[int] | None = None,
+        clbits: Iterable[int] | None = None,
+        shots: int | None = None,
+        *,
+        method: str = "auto",
+        absent_neighbors: str | None = None,
+    ) -> MitigatedQuasiDistribution:
+        """Correct counts or a ``BitArray`` by inversion. Some values may be negative.
+
+        The local method returns values for the observed strings only, and leaves a state that
+        is spread over strings seen once as it is. For averages, use :meth:`expectation_value`.
+        """
+        correct = self._distribution_of(method, absent_neighbors, None, None)
+        return correct(read_counts(data, self.qubits, qubits, clbits, shots))
+
+    def probabilities(
+        self,
+        data: Any,
+        qubits: Iterable[int] | None = None,
+        clbits: Iterable[int] | None = None,
+        shots: int | None = None,
+        *,
+        correction: str = "projection",
+        iterations: int | None = None,
+        method: str = "auto",
+        absent_neighbors: str | None = None,
+    ) -> MitigatedProbDistribution:
+        """Correct counts or a ``BitArray`` to a valid distribution. Averages over it are biased.
+
+        Args:
+            correction: ``"projection"`` gives the distribution nearest to the quasi-probabilities.
+                ``"least_squares"`` minimises ``||T p - measured||`` and needs the exact method.
+                ``"bayesian"`` is iterative Bayesian unfolding.
+            iterations: The steps of Bayesian unfolding. By default it runs until it converges.
+        """
+        correction = one_of(correction, "correction", CORRECTIONS)
+        correct = self._distribution_of(method, absent_neighbors, correction, iterations)
+        return correct(read_counts(data, self.qubits, qubits, clbits, shots))
+
+    def expectation_value(
+        self,
+        data: Any,
+        diagonal: Any = None,
+        qubits: Iterable[int] | None = None,
+        clbits: Iterable[int] | None = None,
+        shots: int | None = None,
+        *,
+        method: str = "auto",
+        absent_neighbors: str | None = None,
+    ) -> ExpectationValue:
+        """The corrected mean of a diagonal observable, and its standard error.
+
+        The error includes the shot noise of both the data and the calibration.
+
+        Args:
+            diagonal: A string of I, Z, 0 and 1 (by default all Z); a dict from such strings, or
+                from integers, to coefficients; a ``SparsePauliOp`` of I and Z; an array of 2^n
+                values; or a function of a bit string. Beyond 20 qubits, an array or a function
+                gives an approximate value and a warning.
+        """
+        options = _options(method, absent_neighbors)
+        readings = read_counts(data, self.qubits, qubits, clbits, shots)
+        observable = parse_diagonal(diagonal, len(readings.outputs))
+        return to_expectation_value(*self._corrector.expectation(readings, observable, *options))
+
+    def mitigate(
+        self,
+        pub_result: Any,
+        circuit: Any,
+        *,
+        clbits: Iterable[int] | str | None = None,
+        correction: str | None = None,
+        method: str = "auto",
+        absent_neighbors: str | None = None,
+        progress: bool = True,
+    ) -> Any:
+        """Correct a Sampler's output, reading from the circuit which qubit each clbit holds.
+
+        Args:
+            pub_result: One pub's result, or a whole ``PrimitiveResult``, or its job.
+            circuit: The transpiled circuit that ran, or the list of circuits or pubs.
+            clbits: The clbits to keep, or the name of a register. By default all.
+            correction: As for :meth:`probabilities`. By default, quasi-probabilities.
+            progress: Whether a long batch shows a progress bar on a terminal or in a notebook.
+
+        Returns:
+            A distribution, whose bit i is clbit i; for a parameter sweep, an array of them in the
+            sweep's shape. For a whole result or a job, a list with one such entry per pub.
+        """
+        correction = one_of(correction, "correction", [None, *CORRECTIONS])
+        correct = self._distribution_of(method, absent_neighbors, correction, None)
+        pubs, is_single = read_pubs(pub_result, circuit, self.qubits, self.provenance, clbits)
+        grids = _each_point(pubs, [correct] * len(pubs), progress)
+        results = [grid if grid.shape else grid.item() for grid in grids]
+        return results[0] if is_single else results
+
+    def expectation_values(
+        self,
+        pub_result: Any,
+        circuit: Any,
+        diagonal: Any = None,
+        *,
+        clbits: Iterable[int] | str | None = None,
+        method: str = "auto",
+        absent_neighbors: str | None = None,
+        progress: bool = True,
+    ) -> Any:
+        """Like :meth:`mitigate`, for the mean of ``diagonal``, whose bit i is clbit i.
+
+        Returns:
+            An :class:`ExpectationValue`. For a whole result or a job, a list with one per pub.
+        """
+        options = _options(method, absent_neighbors)
+        pubs, is_single = read_pubs(pub_result, circuit, self.qubits, self.provenance, clbits)
+
+        def estimator(pub: Pub) -> Callable[[Readings], Any]:
+            observable = parse_diagonal(diagonal, len(pub.outputs))
+            return lambda readings: self._corrector.expectation(readings, observable, *options)
+
+        results = []
+        for grid in _each_point(pubs, [estimator(pub) for pub in pubs], progress):
+            means, errors, methods, cut_errors = zip(*grid.flat, strict=True)
+            pair = [
+                np.reshape(each, grid.shape) if grid.shape else each[0] for each in (means, errors)
+            ]
+            results.append(to_expectation_value(pair[0], pair[1], methods[0], max(cut_errors)))
+        return results[0] if is_single else results
+
+    def assignment_matrix(
+        self, qubits: Iterable[int] | None = None, *, absent_neighbors: str | None = None
+    ) -> Floats:
+        """The matrix T, indexed [measured, prepared], for up to 14 qubits."""
+        return dense_matrix(self._dense_model(qubits, absent_neighbors))
+
+    def mitigation_matrix(
+        self, qubits: Iterable[int] | None = None, *, absent_neighbors: str | None = None
+    ) -> Floats:
+        """The inverse of :meth:`assignment_matrix`."""
+        model = self._dense_model(qubits, absent_neighbors)
+        require_alive(model)
+        return invert(dense_matrix(model), model, range(model.size))
+
+    def sampling_overhead(self, qubits: Iterable[int] | None = None) -> float:
+        """At worst, how many times more shots a corrected value needs: ``||T^-1||_1`` squared."""
+        gain = self._corrector.amplification(calibrated_qubits(qubits, self.qubits))
+        return gain * gain
+
+    def stddev_upper_bound(self, shots: int, qubits: Iterable[int] | None = None) -> float:
+        """The most shot noise in the corrected mean of an observable with values in [-1, 1]."""
+        return (self.sampling_overhead(qubits) / whole_number(shots, "shots", 1)) ** 0.5
+
+    def to_local(self, qubits: Iterable[int] | None = None) -> LocalReadoutMitigator:
+        """The product model, averaged over spectators, as a stock mitigator for tomography.
+
+        Its qubits are in ascending order, the only one in which the stock class is right.
+        """
+        model = self._calibration.model
+        chosen = sorted(calibrated_qubits(qubits, self.qubits))
+        dead = sorted(set(chosen).intersection(self.verdict.dead_qubits))
+        if dead:
+            warn(
+                f"Qubit(s) {listing(dead)} are dead, and the stock mitigator will not refuse them."
+            )
+        rates = model.average_flip_rates()[[model.index_of[qubit] for qubit in chosen]]
+        with np.errstate(divide="ignore"):
+            return LocalReadoutMitigator(list(single_qubit_matrices(rates)), chosen)
+
+    def __repr__(self) -> str:
+        backend = f" of {self.provenance.backend!r}" if self.provenance.backend else ""
+        model = self._calibration.model
+        return (
+            f"<PairCorrelatedMitigator: {model.size} qubits{backend}, mean error "
+            f"{model.average_flip_rates().mean():.2%}, "
+            f"{sum(map(len, self.neighborhoods.values()))} spectator effects, "
+            f"{len(model.pairs)} pairs, quality {self.verdict.quality}>"
+        )
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError("A PairCorrelatedMitigator is immutable.")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError("A PairCorrelatedMitigator is immutable.")
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        # Pickled as the saved format, so that pickles outlive changes to the internals.
+        return type(self), (to_text(self._calibration),)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> PairCorrelatedMitigator:
+        return self
+
+    def _distribution_of(
+        self, method: str, absent: str | None, correction: str | None, iterations: int | None
+    ) -> Callable[[Readings], Any]:
+        options = _options(method, absent)
+        if iterations is not None:
+            iterations = whole_number(iterations, "iterations", 1)
+            if correction != "bayesian":
+                raise SpamPairsError('`iterations` applies only to correction="bayesian".')
+
+        def correct(readings: Readings) -> Any:
+            found = self._corrector.distribution(readings, *options, correction, iterations)
+            return to_distribution(found, readings.shots, is_quasi=correction is None)
+
+        return correct
+
+    def _dense_model(self, qubits: Iterable[int] | None, absent: str | None) -> ReadoutModel:
+        model = self._calibration.model
+        chosen = calibrated_qubits(qubits, self.qubits)
+        require_dense_size(len(chosen))
+        averaged = range(model.size) if _options("auto", absent)[1] == "unknown" else ()
+        return model.restrict([model.index_of[qubit] for qubit in chosen], averaged)
+
+
+def calibration_of(mitigator: PairCorrelatedMitigator) -> Calibration:
+    """The way in for the diagnostics and the figures."""
+    if not isinstance(mitigator, PairCorrelatedMitigator):
+        raise SpamPairsError(
+            f"Expected a PairCorrelatedMitigator, not a {type(mitigator).__name__}. Get one with "
+            "`PairCorrelatedMitigator.from_experiment_data` or `load`."
+        )
+    return mitigator._calibration
+
+
+def _options(method: str, absent_neighbors: str | None) -> tuple[str, str | None]:
+    return (
+        one_of(method, "method", METHODS),
+        one_of(absent_neighbors, "absent_neighbors", [None, "idle", "unknown"]),
+    )
+
+
+def _each_point(
+    pubs: list[Pub], functions: list[Callable[[Readings], Any]], progress: bool
+) -> list[np.ndarray]:
+    grids = [np.empty(pub.shape, dtype=object) for pub in pubs]
+    points = (
+        (grid, index, function, readings)
+        for grid, pub, function in zip(grids, pubs, functions, strict=True)
+        for index, readings in zip(np.ndindex(pub.shape), pub.points(), strict=True)
+    )
+    for grid, index, function, readings in with_progress(points, sum(map(len, pubs)), progress):
+        grid[index] = function(readings)
+    return grids

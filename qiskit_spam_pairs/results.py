@@ -1,0 +1,84 @@
+"""Qiskit's result types, with a record of how each result was obtained."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from qiskit.result import ProbDistribution, QuasiDistribution
+
+from .bits import to_integers
+from .mitigation.corrector import Distribution
+from .mitigation.valid import project
+
+
+class MitigatedQuasiDistribution(QuasiDistribution):
+    """A ``QuasiDistribution`` that sums to 1 and knows its width, also after projection.
+
+    Attributes:
+        num_bits: The width of the strings.
+        method: ``"exact"`` or ``"local"``.
+        cut_error: An estimate of the most that links between blocks, which the local method
+            treats approximately, can shift a value. It is 0 if there are none.
+    """
+
+    num_bits: int
+    method: str
+    cut_error: float
+
+    def nearest_probability_distribution(self, return_distance: bool = False) -> Any:
+        """The nearest probability distribution and, if asked for, the Euclidean distance to it."""
+        values = np.fromiter(self.values(), float, len(self))
+        projected = project(values)
+        entries = {key: p for key, p in zip(self, projected.tolist(), strict=True) if p}
+        nearest = MitigatedProbDistribution(entries, self.shots)
+        _label(nearest, self.num_bits, self.method, self.cut_error)
+        return (nearest, float(np.linalg.norm(values - projected))) if return_distance else nearest
+
+
+class MitigatedProbDistribution(ProbDistribution):
+    """A ``ProbDistribution`` with the attributes of :class:`MitigatedQuasiDistribution`."""
+
+    num_bits: int
+    method: str
+    cut_error: float
+
+
+class ExpectationValue(tuple[Any, Any]):
+    """The pair (mean, standard error). For a parameter sweep, both are arrays of its shape.
+
+    Attributes:
+        method: ``"exact"``, ``"local"``, or ``"observed"`` for the approximate value of a
+            function on a wide register.
+        cut_error: As for :class:`MitigatedQuasiDistribution`.
+    """
+
+    method: str
+    cut_error: float
+
+
+def to_distribution(
+    found: Distribution, shots: float | None, *, is_quasi: bool
+) -> MitigatedQuasiDistribution | MitigatedProbDistribution:
+    whole_shots = None if shots is None else round(shots)
+    distribution: MitigatedQuasiDistribution | MitigatedProbDistribution
+    if is_quasi:
+        bound = None if shots is None else found.amplification / shots**0.5
+        distribution = MitigatedQuasiDistribution({}, whole_shots, bound)
+    else:
+        distribution = MitigatedProbDistribution({}, whole_shots)
+    distribution.update(zip(to_integers(found.strings), found.values.tolist(), strict=True))
+    _label(distribution, found.strings.shape[1], found.method, found.cut_error)
+    return distribution
+
+
+def to_expectation_value(mean: Any, error: Any, method: str, cut_error: float) -> ExpectationValue:
+    value = ExpectationValue((mean, error))
+    value.method, value.cut_error = method, cut_error
+    return value
+
+
+def _label(distribution: Any, num_bits: int, method: str, cut_error: float) -> None:
+    # Qiskit reads `_num_bits` for the default width of `binary_probabilities`.
+    distribution.num_bits = distribution._num_bits = num_bits
+    distribution.method, distribution.cut_error = method, cut_error

@@ -1,0 +1,188 @@
+"""The plumbing that turns a source of shots into a backend."""
+
+from __future__ import annotations
+
+import copy
+import uuid
+import zlib
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Delay, IfElseOp, Measure, Parameter, Reset
+from qiskit.circuit.library import CZGate, IGate, RZGate, SXGate, XGate
+from qiskit.providers import JobStatus, JobV1
+from qiskit.result import Result
+from qiskit.transpiler import CouplingMap, Target
+from qiskit_aer import AerSimulator
+
+from ..bits import Bits, to_integers
+from ..io.arguments import coupling_edges, whole_number
+
+
+class ShotBackend(AerSimulator):
+    """A ``BackendV2`` whose subclasses draw the shots.
+
+    It derives from ``AerSimulator`` because the runtime Sampler calls ``run`` on nothing else:
+    any other local backend is silently replaced by a simulation without these readout errors.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        qubits: Sequence[int],
+        coupling_map: Iterable[Iterable[int]] | None,
+        seed: int | None,
+    ) -> None:
+        super().__init__()
+        self.name = name
+        self._edges = coupling_edges(coupling_map)
+        self._device = _build_target(qubits, self._edges)
+        self._rng = np.random.default_rng(seed)
+
+    @property
+    def target(self) -> Target:
+        return self._device
+
+    @property
+    def coupling_map(self) -> CouplingMap | None:
+        return None if self._edges is None else self._device.build_coupling_map()
+
+    def run(self, circuits: Any, parameter_binds: Any = None, **options: Any) -> JobV1:
+        """Run circuits at once. Reads the options ``shots``, ``memory`` and ``seed_simulator``."""
+        circuits = [circuits] if isinstance(circuits, QuantumCircuit) else list(circuits)
+        shots, memory, seed = (
+            self.options.get(key) if options.get(key) is None else options[key]
+            for key in ("shots", "memory", "seed_simulator")
+        )
+        shots = whole_number(shots, "shots", 1)
+        results = []
+        for index, circuit in enumerate(_bound(circuits, parameter_binds)):
+            # The runtime Sampler sends one circuit at a time, each with the same seed.
+            rng = (
+                self._rng
+                if seed is None
+                else np.random.default_rng([seed, index, _digest(circuit)])
+            )
+            readings = [
+                hex(shot) for shot in to_integers(self._sample(circuit, shots, rng, memory))
+            ]
+            data = {"counts": dict(Counter(readings))} | ({"memory": readings} if memory else {})
+            header = {
+                "name": circuit.name,
+                "metadata": circuit.metadata,
+                "memory_slots": circuit.num_clbits,
+                "creg_sizes": [[register.name, register.size] for register in circuit.cregs],
+            }
+            results.append(
+                {
+                    "shots": len(readings),
+                    "success": True,
+                    "status": "DONE",
+                    "data": data,
+                    "header": header,
+                }
+            )
+        fields = {
+            "backend_name": self.name,
+            "backend_version": "1",
+            "success": True,
+            "metadata": {},
+        }
+        result = Result.from_dict(fields | {"job_id": str(uuid.uuid4()), "results": results})
+        return _FinishedJob(self, result)
+
+    def _sample(
+        self, circuit: QuantumCircuit, shots: int, rng: np.random.Generator, exact_shots: bool
+    ) -> Bits:
+        """The clbits of each shot."""
+        raise NotImplementedError
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> ShotBackend:
+        """The runtime Sampler copies the backend for each job, which must not repeat its noise."""
+        twin = copy.copy(self)
+        twin._options = copy.copy(self._options)
+        twin._options_configuration = dict(self._options_configuration)
+        twin._rng = self._rng.spawn(1)[0]
+        return twin
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.name!r}: {self.num_qubits} qubits>"
+
+
+def classical_state(circuit: QuantumCircuit) -> tuple[Bits, dict[int, int]] | None:
+    """For a circuit of X gates and final measurements: its state, and each clbit's qubit."""
+    state = np.zeros(circuit.num_qubits, dtype=np.uint8)
+    qubit_of: dict[int, int] = {}
+    measured = set()
+    index = {
+        bit: place for bits in (circuit.qubits, circuit.clbits) for place, bit in enumerate(bits)
+    }
+    for instruction in circuit.data:
+        if instruction.name in ("barrier", "delay", "id"):
+            continue
+        if instruction.name not in ("x", "measure") or instruction.qubits[0] in measured:
+            return None
+        qubit = index[instruction.qubits[0]]
+        if instruction.name == "x":
+            state[qubit] ^= 1
+        else:
+            qubit_of[index[instruction.clbits[0]]] = qubit
+            measured.add(instruction.qubits[0])
+    return state, qubit_of
+
+
+class _FinishedJob(JobV1):
+    def __init__(self, backend: ShotBackend, result: Result) -> None:
+        super().__init__(backend, result.job_id)
+        self._result = result
+
+    def result(self, timeout: float | None = None) -> Result:
+        return self._result
+
+    def status(self) -> JobStatus:
+        return JobStatus.DONE
+
+    def submit(self) -> None:
+        """It ran when it was made."""
+
+
+def _build_target(qubits: Sequence[int], edges: Sequence[tuple[int, int]] | None) -> Target:
+    target = Target(num_qubits=max(qubits) + 1)
+    angle, duration = Parameter("angle"), Parameter("duration")
+    for operation in (
+        IGate(),
+        XGate(),
+        SXGate(),
+        RZGate(angle),
+        Measure(),
+        Reset(),
+        Delay(duration),
+    ):
+        target.add_instruction(operation, {(qubit,): None for qubit in qubits})
+    if edges is None:
+        target.add_instruction(CZGate())
+    elif edges:
+        target.add_instruction(
+            CZGate(), {ends: None for edge in edges for ends in (edge, edge[::-1])}
+        )
+    target.add_instruction(IfElseOp, name="if_else")
+    return target
+
+
+def _bound(circuits: list[QuantumCircuit], binds: Any) -> Iterable[QuantumCircuit]:
+    """Expand Aer's ``parameter_binds``, through which its Sampler sends sweeps."""
+    for circuit, values in zip(circuits, binds or [None] * len(circuits), strict=True):
+        if not values:
+            yield circuit
+            continue
+        for point in zip(*values.values(), strict=True):
+            yield circuit.assign_parameters(dict(zip(values, point, strict=True)))
+
+
+def _digest(circuit: QuantumCircuit) -> int:
+    steps = [(step.name, [circuit.find_bit(q).index for q in step.qubits]) for step in circuit.data]
+    angles = [value for step in circuit.data for value in step.params if isinstance(value, float)]
+    return zlib.crc32(repr((steps, angles)).encode())
