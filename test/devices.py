@@ -1,0 +1,163 @@
+"""Simulated devices, and shortcuts for calibrating and reading them."""
+
+from functools import cache
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from qiskit_spam_pairs import PairCorrelatedMitigator, PairCorrelatedReadoutExperiment
+from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
+
+# Q14, Q13, Q12 and Q11 of ibmq_16_melbourne, from the paper's appendix, with spectators in 0.
+MELBOURNE_RATES = [(0.004, 0.099), (0.060, 0.125), (0.014, 0.051), (0.001, 0.063)]
+MELBOURNE_A41 = 0.047
+
+
+def chain(size):
+    return [(qubit, qubit + 1) for qubit in range(size - 1)]
+
+
+def melbourne(size=4, offset=0, seed=0):
+    """The paper's four qubits, placed in a chain of ordinary ones."""
+    rates = np.random.default_rng(seed).uniform([0.003, 0.01], [0.015, 0.04], (size, 2))
+    rates[offset : offset + 4] = MELBOURNE_RATES
+    effects = [(offset + 3, offset, MELBOURNE_A41)]
+    return CorrelatedReadoutBackend(
+        rates, spectator_effects=effects, coupling_map=chain(size), seed=seed
+    )
+
+
+def small_device(seed=0):
+    """Five qubits with one-way, mutual and two-spectator effects, and a pair."""
+    return CorrelatedReadoutBackend(
+        [(0.01, 0.04), (0.02, 0.06), (0.005, 0.03), (0.03, 0.05), (0.015, 0.08)],
+        spectator_effects=[(0, 3, 0.06), (3, 0, (0.04, 0.0)), (2, (1, 4), 0.05)],
+        joint_flips=[((1, 4), 0.03)],
+        coupling_map=chain(5),
+        seed=seed,
+    )
+
+
+def linked_chain(size, strength, seed=0):
+    """Crosstalk both ways and joint flips on every link, so that no qubit stands alone."""
+    rng = np.random.default_rng(seed)
+    links = [ends for edge in chain(size) for ends in (edge, edge[::-1])]
+    return CorrelatedReadoutBackend(
+        rng.uniform([0.003, 0.01], [0.015, 0.04], (size, 2)),
+        spectator_effects=[(i, j, rng.uniform(0.3, 1, 2) * strength) for i, j in links],
+        joint_flips=[(edge, rng.uniform(0.05, 0.25) * strength) for edge in chain(size)],
+        coupling_map=chain(size),
+        seed=seed,
+    )
+
+
+def true_matrix(backend):
+    """The device's exact assignment matrix, from its definition."""
+    size = backend.num_qubits
+    states = np.arange(2**size)
+    bits = states[:, None] >> np.arange(size) & 1
+    rates = np.where(bits, backend.flip_rates[:, 1], backend.flip_rates[:, 0])
+    for qubit, spectators, shifts in backend.spectator_effects:
+        rates[:, qubit] += bits[:, spectators].all(axis=1) * np.take(shifts, bits[:, qubit])
+    matrix = np.ones((2**size, 2**size))
+    for qubit in range(size):
+        matrix *= np.where(
+            bits[:, qubit, None] != bits[:, qubit], rates[:, qubit], 1 - rates[:, qubit]
+        )
+    for qubits, chance in backend.joint_flips:
+        matrix = (1 - chance) * matrix + chance * matrix[states ^ sum(1 << q for q in qubits)]
+    return matrix
+
+
+def to_counts(bits):
+    strings = np.ascontiguousarray(bits[:, ::-1] + ord("0"), dtype=np.uint8)
+    keys, counts = np.unique(strings.view(f"S{bits.shape[1]}").ravel(), return_counts=True)
+    return dict(zip(keys.astype(str).tolist(), counts.tolist(), strict=True))
+
+
+def to_bits(label):
+    return np.array([int(letter) for letter in label[::-1]], dtype=np.uint8)
+
+
+def vector_counts(vector):
+    width = len(vector).bit_length() - 1
+    return {format(state, f"0{width}b"): value for state, value in enumerate(vector) if value}
+
+
+def matrix_counts(matrix, states=None):
+    """Columns of counts as ``from_counts`` takes them."""
+    width = len(matrix).bit_length() - 1
+    states = range(len(matrix)) if states is None else states
+    return {format(state, f"0{width}b"): vector_counts(matrix[:, state]) for state in states}
+
+
+def to_vector(distribution, width):
+    vector = np.zeros(2**width)
+    for key, value in distribution.items():
+        vector[int(key, 2) if isinstance(key, str) else key] = value
+    return vector
+
+
+def design_labels(qubits, **options):
+    experiment = PairCorrelatedReadoutExperiment(qubits)
+    experiment.set_experiment_options(**options)
+    return [circuit.metadata["state_label"] for circuit in experiment.circuits()]
+
+
+@cache
+def default_labels(size):
+    return design_labels(range(size))
+
+
+def calibration_counts(backend, shots=4096, labels=None, seed=None):
+    rng = None if seed is None else np.random.default_rng(seed)
+    return {
+        label: to_counts(backend.read_out(np.tile(to_bits(label), (shots, 1)), seed=rng))
+        for label in labels or default_labels(backend.num_qubits)
+    }
+
+
+def calibrate(backend, shots=4096, labels=None, seed=None, **options):
+    """Like running the experiment, without the cost of circuits and jobs."""
+    counts = calibration_counts(backend, shots, labels, seed)
+    return PairCorrelatedMitigator.from_counts(counts, coupling_map=backend.coupling_map, **options)
+
+
+def run(backend, qubits=None, *, shots=None, **options):
+    experiment = PairCorrelatedReadoutExperiment(qubits, backend, **options)
+    experiment.analysis.set_options(plot=False)
+    return PairCorrelatedMitigator.from_experiment_data(experiment.run(shots=shots))
+
+
+@cache
+def calibrated_reference(size, seed=0):
+    backend = reference_backend(size, seed=seed)
+    return backend, calibrate(backend, seed=seed)
+
+
+def ghz_states(size, shots, rng):
+    return np.repeat(rng.integers(0, 2, (shots, 1), dtype=np.uint8), size, axis=1)
+
+
+def ghz_circuit(size):
+    circuit = QuantumCircuit(size)
+    circuit.h(0)
+    for control, target in chain(size):
+        circuit.cx(control, target)
+    circuit.measure_all()
+    return circuit
+
+
+def fidelity(distribution, ideal):
+    return sum(np.sqrt(max(distribution.get(key, 0), 0) * p) for key, p in ideal.items()) ** 2
+
+
+def planted(backend):
+    """The device's (qubit, spectator) effects and its pairs."""
+    effects = {(i, j) for i, spectators, _ in backend.spectator_effects for j in spectators}
+    return effects, {tuple(sorted(qubits)) for qubits, _ in backend.joint_flips}
+
+
+def found(mitigator):
+    effects = {(i, j) for i, spectators in mitigator.neighborhoods.items() for j in spectators}
+    return effects, set(mitigator.pairs)

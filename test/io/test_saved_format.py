@@ -1,0 +1,151 @@
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, diagnostics
+from qiskit_spam_pairs.io import json_files
+from qiskit_spam_pairs.testing import reference_backend
+
+from ..devices import calibrated_reference, run, small_device, to_counts
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "calibration.json"
+
+
+@pytest.mark.parametrize("name", ["sparse", "filtered"])
+def test_version_1_files_open_for_good(name):
+    """The fixtures are what users have stored. Never regenerate them."""
+    expected = json.loads((FIXTURES / "version_1_results.json").read_text())[name]
+    mitigator = PairCorrelatedMitigator.load(FIXTURES / f"version_1_{name}.json")
+    assert mitigator.qubits == (3, 0, 1, 4)
+    assert mitigator.provenance.backend == "correlated_readout"
+    assert mitigator.assignment_matrix() == pytest.approx(np.array(expected["matrix"]), abs=1e-11)
+    value = mitigator.expectation_value({"0000": 500, "1011": 500}, "ZZIZ")
+    assert value == pytest.approx(expected["value"])
+    assert diagnostics.correlator_a(mitigator).source == "measured"
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_saving_changes_nothing(seed, path):
+    rng = np.random.default_rng(seed)
+    size = int(rng.integers(2, 7 if seed % 2 else 30))
+    backend = reference_backend(size, seed=seed)
+    options = {"design": "filtered", "neighborhoods": 1} if seed % 2 else {}
+    saved = run(backend, rng.permutation(size), shots=500, **options)
+    saved.save(path)
+    loaded = PairCorrelatedMitigator.load(str(path))
+    counts = to_counts(rng.integers(0, 2, (3, size)).repeat(50, axis=0))
+    assert loaded.quasi_probabilities(counts) == saved.quasi_probabilities(counts)
+    assert loaded.expectation_value(counts) == saved.expectation_value(counts)
+    assert (loaded.verdict, loaded.provenance, loaded.settings) == (
+        saved.verdict,
+        saved.provenance,
+        saved.settings,
+    )
+    pd.testing.assert_frame_equal(
+        diagnostics.effects_table(loaded), diagnostics.effects_table(saved)
+    )
+    for correlator in (diagnostics.correlator_b, diagnostics.correlator_c):
+        assert (correlator(loaded).values == correlator(saved).values).all()
+
+
+def test_file_holds_its_origin(path):
+    run(small_device(), shots=100).save(path)
+    document = json.loads(path.read_text())
+    origin = document["provenance"]
+    assert (document["version"], origin["backend"], origin["shots"]) == (
+        1,
+        "correlated_readout",
+        3200,
+    )
+    assert len(origin["job_ids"]) == 1
+    assert abs(pd.Timestamp(origin["time"]) - pd.Timestamp.now("UTC")) < pd.Timedelta(hours=1)
+
+
+def test_whole_chip_fits_in_a_megabyte(path):
+    calibrated_reference(156)[1].save(path)
+    assert path.stat().st_size < 10**6
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_encodings_and_line_ends(mitigator, path, encoding):
+    text = json.dumps(json.loads(mitigator.settings["calibration"]), indent=1)
+    path.write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    assert PairCorrelatedMitigator.load(path).settings == mitigator.settings
+
+
+def test_every_truncation_is_called_one(mitigator, path):
+    text = mitigator.settings["calibration"].strip()
+    for length in [*range(60), *range(60, len(text), 211), len(text) - 1]:
+        path.write_text(text[:length])
+        with pytest.raises(SpamPairsError, match="truncated"):
+            PairCorrelatedMitigator.load(path)
+
+
+@pytest.mark.parametrize(
+    ("content", "phrase"),
+    [
+        (b'{"cals": []}', "not a qiskit-spam-pairs calibration"),
+        (b"[1, 2]", "not a qiskit-spam-pairs calibration"),
+        (b"qubit,error\n0,0.1", "does not hold JSON"),
+        (b"\x80\x04\x95pickle", "not text"),
+        (b'{"format": "qiskit-spam-pairs", "version": 2}', "version 2, which is newer"),
+        (b'{"format": "qiskit-spam-pairs", "version": 1}', "'qubits' is missing"),
+        (b'{"version": 1, "version": 2}', "appears twice"),
+        (b"[" * 100_000, "nesting"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_foreign_files(path, content, phrase):
+    path.write_bytes(content)
+    with pytest.raises(SpamPairsError, match=phrase):
+        PairCorrelatedMitigator.load(path)
+
+
+def places(node, route=()):
+    if isinstance(node, dict | list):
+        keys = list(node)[:12] if isinstance(node, dict) else range(min(len(node), 1))
+        for key in keys:
+            yield (*route, key)
+            yield from places(node[key], (*route, key))
+
+
+def test_damage_anywhere_is_refused(path):
+    text = (FIXTURES / "version_1_sparse.json").read_text()
+    for *route, last in places(json.loads(text)):
+        for damage in (float("nan"), [[{"a": 1}]]):
+            document = node = json.loads(text)
+            for key in route:
+                node = node[key]
+            node[last] = damage
+            with pytest.raises(SpamPairsError, match=r"damaged|not a qiskit"):
+                PairCorrelatedMitigator(json.dumps(document))
+
+
+def test_oversized_or_absent_file(path):
+    with pytest.raises(SpamPairsError, match="Cannot read"):
+        PairCorrelatedMitigator.load(path)
+    with path.open("wb") as file:
+        file.truncate(json_files.MAX_FILE_BYTES + 1)
+    with pytest.raises(SpamPairsError, match="the limit"):
+        PairCorrelatedMitigator.load(path)
+
+
+def test_failed_save_leaves_the_old_file(mitigator, path, monkeypatch):
+    def disk_full(_):
+        raise OSError(28, "No space left on device")
+
+    path.write_text("old")
+    monkeypatch.setattr(os, "fsync", disk_full)
+    with pytest.raises(SpamPairsError, match="No space left"):
+        mitigator.save(path)
+    assert path.read_text() == "old"
+    assert list(path.parent.iterdir()) == [path]

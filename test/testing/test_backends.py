@@ -1,0 +1,108 @@
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit, transpile
+from qiskit_ibm_runtime import SamplerV2
+
+from qiskit_spam_pairs import SpamPairsError
+from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, ReplayBackend, reference_backend
+
+from ..devices import ghz_circuit, small_device, to_vector, true_matrix
+
+RECORDING = {"00": {"00": 90, "01": 10}, "01": {"01": 70, "11": 30}}
+
+
+def preparing(size, ones, measured):
+    circuit = QuantumCircuit(size, len(measured))
+    for qubit in ones:
+        circuit.x(qubit)
+    circuit.measure(measured, range(len(measured)))
+    return circuit
+
+
+def test_shots_follow_the_stated_distribution():
+    backend, shots = small_device(), 100_000
+    truth = true_matrix(backend)
+    for circuit, expected in [
+        (preparing(5, [1, 3, 4], range(5)), truth[:, 0b11010]),
+        (ghz_circuit(5), (truth[:, 0] + truth[:, 31]) / 2),
+    ]:
+        counts = to_vector(backend.run(circuit, shots=shots).result().get_counts(), 5)
+        assert (abs(counts - shots * expected) < 4 * np.sqrt(shots * expected) + 2).all()
+
+
+@pytest.mark.parametrize("gate", ["x", "y"])
+def test_unmeasured_spectator_acts(gate):
+    backend = CorrelatedReadoutBackend([(0, 0)] * 2, spectator_effects=[(0, 1, 1.0)])
+    circuit = QuantumCircuit(2, 1)
+    getattr(circuit, gate)(1)
+    circuit.measure(0, 0)
+    assert backend.run(circuit, shots=9).result().get_counts() == {"1": 9}
+
+
+def test_noise_is_seeded_but_independent_between_circuits_and_jobs():
+    circuit = preparing(5, range(5), range(5))
+
+    def shots(backend, **options):
+        result = backend.run([circuit] * 2, shots=200, memory=True, **options).result()
+        return result.get_memory(0), result.get_memory(1)
+
+    backend = small_device()
+    first = shots(backend)
+    assert first == shots(small_device()) != shots(backend)
+    assert first[0] != first[1]
+    assert shots(backend, seed_simulator=1) == shots(backend, seed_simulator=1)
+    sampler = SamplerV2(backend)
+    one, two = (sampler.run([circuit], shots=200).result()[0].data.c for _ in range(2))
+    assert one != two
+
+
+def test_wide_entangled_circuit():
+    backend = CorrelatedReadoutBackend([(0, 0)] * 100)
+    counts = backend.run(transpile(ghz_circuit(100), backend), shots=50).result().get_counts()
+    assert set(counts) == {"0" * 100, "1" * 100}
+
+
+def test_reference_device():
+    backend = reference_backend()
+    edges = set(backend.coupling_map.get_edges())
+    assert (backend.num_qubits, len(backend.spectator_effects), len(backend.joint_flips)) == (
+        156,
+        20,
+        8,
+    )
+    assert sum((i, j) in edges for i, (j,), _ in backend.spectator_effects) == 10
+    assert all(reference_backend(size).coupling_map.is_connected() for size in (2, 17, 20, 42, 100))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"flip_rates": [0.1]},
+        {"flip_rates": [(0, 2)]},
+        {"joint_flips": [((0, 5), 0.1)]},
+        {"spectator_effects": [(0, 1)]},
+    ],
+)
+def test_bad_devices(options):
+    with pytest.raises(SpamPairsError):
+        CorrelatedReadoutBackend(**({"flip_rates": [(0, 0)] * 2} | options))
+
+
+def test_replay_returns_the_recording_and_invents_nothing():
+    backend = ReplayBackend(RECORDING, [3, 1], seed=1)
+    assert backend.run(preparing(4, [3], [3, 1])).result().get_counts() == RECORDING["01"]
+    assert backend.run(preparing(4, [3], [1]), shots=500).result().get_counts() == {
+        "0": 70,
+        "1": 30,
+    }
+    fewer = backend.run(preparing(4, [], [3, 1]), shots=95).result().get_counts()
+    assert sum(fewer.values()) == 95
+    assert fewer["01"] <= 10
+    for circuit, options, phrase in [
+        (preparing(4, [1], [1]), {}, "prepares 10"),
+        (preparing(4, [], [0]), {}, "does not hold"),
+        (ghz_circuit(4), {}, "only X gates"),
+        (preparing(4, [], [1]), {"shots": 101, "memory": True}, "Only 100 shots"),
+    ]:
+        with pytest.raises(SpamPairsError, match=phrase):
+            backend.run(circuit, **options)
