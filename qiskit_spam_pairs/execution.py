@@ -124,13 +124,18 @@ def run_on_sampler(
     per_job: int,
     options: dict[str, Any],
 ) -> list[Any]:
-    """Through ``run_job``, the framework's route to a sampler, by default the runtime's."""
+    """Through the sampler given, or else through ``run_job``, which makes the runtime's."""
+    ignored = sorted(set(options) - {"shots", "meas_level", "meas_return"})
+    if sampler is not None and ignored:
+        warn(f"The run options {ignored} do not reach a `sampler`. Set them on the sampler itself.")
     # With a seed, the runtime's local mode gives all circuits of a job the same random numbers.
     seeded = sampler is None and options.get("seed_simulator") is not None
     one_by_one = seeded and isinstance(backend, FakeBackendV2)
 
     def submit(batch: list[QuantumCircuit], job_options: dict[str, Any]) -> Any:
-        (job,) = run_job(batch, sampler, **job_options)
+        if sampler is not None:
+            return sampler.run(batch, shots=job_options["shots"])
+        (job,) = run_job(batch, **job_options)
         # Each running job holds its own copy of the noise model.
         while one_by_one and not job.in_final_state():
             time.sleep(0.01)

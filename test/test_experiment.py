@@ -123,6 +123,11 @@ def test_samplers(make):
     assert (mitigator.provenance.shots, mitigator.provenance.twirled) == (20_000, False)
 
 
+def test_run_options_that_a_sampler_would_ignore_warn():
+    with pytest.warns(SpamPairsWarning, match="rep_delay"):
+        experiment([0]).run(sampler=BackendSamplerV2(backend=small_device()), rep_delay=1e-4)
+
+
 def test_sampler_without_a_backend():
     with pytest.raises(SpamPairsError, match="no backend"):
         experiment([0]).run()
@@ -257,7 +262,7 @@ def test_composite_does_not_swap_a_third_party_backend_for_a_simulation():
     parent = ParallelExperiment([experiment([0, 3])])
     with pytest.raises(SpamPairsError, match="on a simulation of it"):
         parent.run(backend)
-    data = parent.run(sampler=BackendSamplerV2(backend=backend), shots=4096)
+    data = parent.run(sampler=BackendSamplerV2(backend=backend, options={"default_shots": 4096}))
     assert from_data(data).neighborhoods == {0: (3,), 3: (0,)}
 
 

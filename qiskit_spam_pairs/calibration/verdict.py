@@ -33,7 +33,7 @@ class Verdict:
         shot_noise: What shot noise alone contributes to both.
         unexplained_error: What is left of this model's error beyond shot noise.
         dead_qubits: Qubits whose reading says too little to be corrected.
-        inverted_qubits: Qubits that are read wrongly more often than not.
+        inverted_qubits: Qubits that misread 0 or 1 more often than not.
         noisy_qubits: Other qubits with a mean error above 15%.
         missing_states: Prepared states that were planned but returned no data.
         problems: The reasons why ``quality`` is ``"bad"``.
@@ -69,7 +69,7 @@ def judge(
     for index, rates in enumerate(model.average_flip_rates()):
         if model.is_dead(index):
             dead.append(model.qubits[index])
-        elif model.is_inverted(index):
+        elif rates.max() > 0.5:
             inverted.append(model.qubits[index])
         elif rates.mean() > _NOISY:
             noisy.append(model.qubits[index])
@@ -77,7 +77,7 @@ def judge(
         f"Qubit(s) {listing(qubits)} {finding}"
         for qubits, finding in [
             (dead, "are dead and cannot be corrected. Avoid them; the others remain usable."),
-            (inverted, "are read wrongly more often than not. They are corrected, but check them."),
+            (inverted, "misread 0 or 1 more often than not. They are corrected, but check them."),
             (noisy, f"have a mean error above {_NOISY:.0%}. Correcting them costs many shots."),
         ]
         if qubits

@@ -12,7 +12,7 @@ from ..errors import SpamPairsError, listing
 from ..model.factor import Factor
 from ..model.readout_model import ReadoutModel
 
-_PACKED_SIZE = 6
+_PACKED_SIZE = 5
 _MAX_EXTRA_AMPLIFICATION = 30
 
 
@@ -71,7 +71,8 @@ def invert(matrices: Floats, model: ReadoutModel, qubits: Sequence[int]) -> Floa
 
 
 def require_well_conditioned(gain: float, model: ReadoutModel, qubits: Sequence[int]) -> None:
-    if not gain <= _MAX_EXTRA_AMPLIFICATION * product_amplification(model, qubits):
+    extra = gain / _MAX_EXTRA_AMPLIFICATION
+    if not (extra <= 1 or extra <= product_amplification(model, qubits)):
         raise SpamPairsError(
             f"Crosstalk between qubits {strongest_link(model, qubits)} makes the readout model "
             "singular or badly conditioned. Leave one of them out."

@@ -24,7 +24,7 @@ _MAX_EFFECTS = 60
 _MAX_RING = 24
 _STYLES: dict[str, dict[str, Any]] = {
     "spectator": {"color": SPECTATOR_COLOR, "arrowstyle": "-|>", "linestyle": "-"},
-    "pair": {"color": PAIR_COLOR, "arrowstyle": "-", "linestyle": (0, (2, 1))},
+    "pair": {"color": PAIR_COLOR, "arrowstyle": "-", "linestyle": (0, (3, 2))},
 }
 
 
@@ -39,14 +39,14 @@ def plot_chip_map(mitigator: PairCorrelatedMitigator) -> Figure:
     couplings = mitigator.provenance.coupling or ()
     edges = [(index[a], index[b]) for a, b in couplings if a in index and b in index]
     points = _positions(mitigator, edges)
-    span = np.ptp(points, axis=0) + 1.6
+    span = np.ptp(points, axis=0) + 2
     inches_per_step = min(1.0, 11 / span.max())
     width, height = span * inches_per_step
     figure = new_figure(
         mitigator, "Readout errors and crosstalk", max(width + 1.6, 7), max(height + 1.2, 3.8)
     )
     axes = figure.subplots()
-    low = points.min(axis=0) - 0.8
+    low = points.min(axis=0) - 1
     axes.set(xlim=(low[0], low[0] + span[0]), ylim=(low[1] + span[1], low[1]), aspect="equal")
     axes.set_axis_off()
     axes.add_collection(
@@ -59,8 +59,9 @@ def plot_chip_map(mitigator: PairCorrelatedMitigator) -> Figure:
     strongest = effects["effect"].abs().max()
     for row in effects.head(_MAX_EFFECTS).iloc[::-1].itertuples():
         start, end = points[index[row.other]], points[index[row.qubit]]
-        # Short arcs bend more, to clear the coupling and the qubits beneath them.
-        bend = (0.12 + 0.5 / max(1, math.dist(start, end))) * (1.7 if row.kind == "pair" else 1)
+        # Arcs rise enough to clear the qubits beneath them, and stay within the margin.
+        length = max(1, math.dist(start, end))
+        bend = min(0.3 + 0.3 * length, 1.15) / length * (1.5 if row.kind == "pair" else 1)
         arrow = FancyArrowPatch(
             tuple(start),
             tuple(end),

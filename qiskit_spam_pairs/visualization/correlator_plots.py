@@ -116,7 +116,8 @@ def _heat_map(figure: Figure, axes: Axes, correlator: Correlator, effects: pd.Da
     if len(labels) > _CELLS_ARE_TINY:
         places = np.nonzero(significant)
         axes.scatter(places[1], places[0], c=values[places], s=36, norm=norm, cmap=colors)
-    axes.scatter(columns, rows, s=50, facecolors="none", edgecolors="black", linewidths=0.8)
+    for color, width in [("white", 2.2), ("black", 0.8)]:
+        axes.scatter(columns, rows, s=60, facecolors="none", edgecolors=color, linewidths=width)
     ticks = np.arange(0, len(labels), -(-len(labels) // _MAX_TICKS))
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_ticks(ticks, labels[ticks].astype(str), size=8)

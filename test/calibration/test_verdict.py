@@ -51,7 +51,8 @@ def test_sherbrooke_stays_usable_around_its_dead_qubit():
     backend = CorrelatedReadoutBackend.from_backend(FakeSherbrooke(), seed=4)
     mitigator = run(backend, shots=1000)
     assert 84 in mitigator.verdict.dead_qubits
-    assert {6, 92} <= set(mitigator.verdict.noisy_qubits + mitigator.verdict.inverted_qubits)
+    assert 92 in mitigator.verdict.inverted_qubits
+    assert 6 in mitigator.verdict.noisy_qubits + mitigator.verdict.inverted_qubits
     counts = to_counts(backend.read_out([to_bits("1" * 127)] * 20_000))
     with pytest.raises(SpamPairsError, match=r"Qubit\(s\) .*84.* cannot be corrected"):
         mitigator.quasi_probabilities(counts)
