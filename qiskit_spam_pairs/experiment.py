@@ -199,8 +199,8 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         if self.run_options.get("meas_level", 2) != 2:
             raise SpamPairsError(IQ_DATA)
         known, sampler = True, self._sampler
-        if not self._runs_alone:
-            self._is_component = True
+        self._is_component = not self._runs_alone
+        if self._is_component:
             known, sampler = execution.composite_sampler(self.backend)
         self._twirled = execution.twirls_measurements(sampler) if known else None
         execution.warn_of_simulation_traps(self.backend, sampler, self.num_qubits)

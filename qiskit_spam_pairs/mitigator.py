@@ -11,7 +11,7 @@ from qiskit_experiments.framework import ExperimentData
 
 from .bits import Floats
 from .calibration.calibrate import Calibration, Provenance
-from .calibration.verdict import Verdict, missing_message
+from .calibration.verdict import Verdict
 from .errors import SpamPairsError, listing, warn
 from .io.arguments import calibrated_qubits, coupling_edges, index_list, one_of, whole_number
 from .io.calibration_data import calibrate_counts, calibrate_experiment_data
@@ -83,7 +83,8 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         """Wait for an experiment and return its mitigator, or raise the real cause of a failure.
 
         Data that holds no such result is fitted now. That covers the stock ``LocalReadoutError``
-        and ``CorrelatedReadoutError``, and a run with ``analysis=None``.
+        and ``CorrelatedReadoutError``, and a run with ``analysis=None``. Any problems in the
+        :attr:`verdict` are given as a warning.
 
         Args:
             data: The experiment's data, fresh, loaded or decoded.
@@ -108,9 +109,7 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
                 f"The data holds calibrations of {listing(each.qubits for each in found)}. Pass "
                 "`qubits` that belong to exactly one of them, or pass one child's data."
             )
-        if matching[0].verdict.missing_states:
-            warn(missing_message(matching[0].verdict.missing_states))
-        return matching[0]
+        return _with_problems_announced(matching[0])
 
     @classmethod
     def from_counts(
@@ -135,9 +134,8 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
             shots: The shots per circuit, if the counts are probabilities.
         """
         provenance = Provenance(coupling=coupling_edges(coupling_map))
-        return cls(
-            calibrate_counts(counts, qubits, neighborhoods, estimator, provenance, shots=shots)
-        )
+        fitted = calibrate_counts(counts, qubits, neighborhoods, estimator, provenance, shots=shots)
+        return _with_problems_announced(cls(fitted))
 
     @classmethod
     def from_local(
@@ -367,11 +365,15 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
     def __repr__(self) -> str:
         backend = f" of {self.provenance.backend!r}" if self.provenance.backend else ""
         model = self._calibration.model
+        counts = {
+            "qubit": model.size,
+            "spectator effect": sum(map(len, self.neighborhoods.values())),
+            "pair": len(model.pairs),
+        }
+        summary = ", ".join(f"{count} {name}{'s' * (count != 1)}" for name, count in counts.items())
         return (
-            f"<PairCorrelatedMitigator: {model.size} qubits{backend}, mean error "
-            f"{model.average_flip_rates().mean():.2%}, "
-            f"{sum(map(len, self.neighborhoods.values()))} spectator effects, "
-            f"{len(model.pairs)} pairs, quality {self.verdict.quality}>"
+            f"<PairCorrelatedMitigator{backend}: {summary}, mean error "
+            f"{model.average_flip_rates().mean():.1%}, quality {self.verdict.quality}>"
         )
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
@@ -418,6 +420,12 @@ def calibration_of(mitigator: PairCorrelatedMitigator) -> Calibration:
             "`PairCorrelatedMitigator.from_experiment_data` or `load`."
         )
     return mitigator._calibration
+
+
+def _with_problems_announced(mitigator: PairCorrelatedMitigator) -> PairCorrelatedMitigator:
+    if mitigator.verdict.problems:
+        warn("The calibration's quality is bad. " + " ".join(mitigator.verdict.problems))
+    return mitigator
 
 
 def _options(method: str, absent_neighbors: str | None) -> tuple[str, str | None]:

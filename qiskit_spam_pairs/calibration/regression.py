@@ -144,7 +144,7 @@ class Fit:
     def gains(sums: Floats) -> tuple[Floats, Floats]:
         """From sums of the probes: the squared z-score of each new term, and its precision."""
         information = sums[0] - (sums[2:] ** 2).sum(axis=0)
-        information = np.where(information > 1e-6 * sums[0], information, np.inf)
+        information = np.where(information > 1e-6 * np.abs(sums[0]), information, np.inf)
         return sums[1] ** 2 / information, information
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtrc
 
-from ..bits import Floats
+from ..bits import Floats, Ints
 from .regression import Fit, Pattern, Response, fit_patterns
 
 MAX_SPECTATORS = 7
@@ -19,6 +19,7 @@ _PATTERN_COST = 4.0
 _CONDITION_COST = 2.0
 _SHORTLIST = 3
 _PATIENCE = 2
+_DENSE_PRODUCT = 20_000  # beyond this it pays to skip the states that a parent does not match
 
 
 class PatternSearch:
@@ -31,8 +32,7 @@ class PatternSearch:
         self._allowed = np.array(allowed, dtype=np.intp)
         self._spectator_cost = max(0.0, threshold - _PATTERN_COST - _CONDITION_COST)
         self._qubits = np.array([*allowed, *response.targets], dtype=np.intp)
-        ones = response.states[:, self._qubits].astype(float)
-        self._conditions = np.concatenate([ones, 1 - ones], axis=1)
+        self._ones = response.states.take(self._qubits, axis=1).astype(float)
         count = len(response.states)
         self._max_patterns = min(40, max(6, count // 4))
         # A long pattern that matches one or two states would only fit their bad luck.
@@ -128,7 +128,7 @@ class PatternSearch:
         lengths = np.array([len(parent) + 1 for parent in parents])[:, None]
         costs = _PATTERN_COST + _CONDITION_COST * lengths + self._spectator_cost * added
         usable = (gains > 0) & (len(known) + added <= MAX_SPECTATORS)
-        usable &= (lengths < 3) | (indicators @ self._conditions >= self._min_matches)
+        usable &= (lengths < 3) | (self._sums_by_condition(indicators) >= self._min_matches)
         if not _is_overdispersed(fit):
             usable &= gains > 0.7 * costs
         rows, columns = np.nonzero(usable)
@@ -151,10 +151,11 @@ class PatternSearch:
             parents += [pattern[:place] + pattern[place + 1 :] for place in range(len(pattern))]
         if _is_overdispersed(fit) and len(self._allowed) > 1:
             # Two spectators can matter together although neither does alone.
-            signs = 2 * self._conditions[:, : len(self._allowed)] - 1
+            signs = 2 * self._ones[:, : len(self._allowed)].astype(np.float32) - 1
             pull = fit.weights * (self.response.rates - fit.predicted)
             for root in roots:
-                joint = np.abs((signs.T * (pull * self.response.indicator(root))) @ signs)
+                rows = np.flatnonzero(self.response.indicator(root))
+                joint = np.abs((signs[rows].T * pull[rows].astype(np.float32)) @ signs[rows])
                 np.fill_diagonal(joint, 0)
                 for place in divmod(int(joint.argmax()), len(joint)):
                     qubit = int(self._allowed[place])
@@ -163,9 +164,24 @@ class PatternSearch:
 
     def _gains(self, fit: Fit, parents: Floats) -> tuple[Floats, Floats]:
         """Per parent and condition: the squared z-score of their product, and its precision."""
+        probes = fit.probes.T
+        if parents.size * len(probes) < _DENSE_PRODUCT:
+            sums = self._sums_by_condition(
+                (probes[:, None] * parents).reshape(-1, parents.shape[1])
+            )
+            return fit.gains(sums.reshape(len(probes), len(parents), -1))
         matches = [np.flatnonzero(parent) for parent in parents]
-        sums = [fit.probes[rows].T @ self._conditions[rows] for rows in matches]
-        return fit.gains(np.stack(sums, axis=1))
+        return fit.gains(
+            np.stack([self._sums_by_condition(probes[:, r], r) for r in matches], axis=1)
+        )
+
+    def _sums_by_condition(self, values: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        """Sum each row of values over the states where a qubit is 1, then where it is 0."""
+        where_one = values @ self._ones[rows]
+        where_zero = values.sum(axis=1, keepdims=True) - where_one
+        # Where no state matches, the subtraction leaves only rounding error.
+        where_zero[np.abs(where_zero) < 1e-11 * np.abs(where_one)] = 0
+        return np.hstack([where_one, where_zero])
 
 
 def _is_overdispersed(fit: Fit) -> bool:

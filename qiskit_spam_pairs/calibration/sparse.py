@@ -80,8 +80,9 @@ def fit_sparse(
         fit = refit_if_drifting(search.run(), search)
         if fit.response.jumps:
             drifting.append(qubits[qubit])
-        # The prior: about one qubit in four has a spectator.
-        estimates.append(_flip_estimate(fit, search.doubt(fit, prior=0.25 / size)))
+        # The prior: about one qubit in four has a spectator. A fold needs no error bars.
+        doubt = search.doubt(fit, prior=0.25 / size) if len(rows) == len(moments.states) else 0.0
+        estimates.append(_flip_estimate(fit, doubt))
 
     mostly_flipped = flips_are_the_rule(moments)[rows]
     for (first, second), joint in zip(screen.pairs.tolist(), screen.joint_flips.T, strict=True):

@@ -83,7 +83,10 @@ def judge(
         if qubits
     ]
     if missing:
-        problems.append(missing_message(missing))
+        problems.append(
+            f"{len(missing)} calibration circuit(s) returned no data: {listing(missing, 4)}. The "
+            "model was fitted to the rest. Run the calibration again for full accuracy."
+        )
     if errors and errors.unexplained > max(_UNEXPLAINED, errors.shot_noise):
         problems.append(
             f"Flip rates differ from the model by {errors.unexplained:.2%} per qubit beyond shot "
@@ -103,13 +106,6 @@ def judge(
         missing_states=tuple(missing),
         problems=tuple(problems),
         notes=tuple(notes),
-    )
-
-
-def missing_message(missing: Sequence[str]) -> str:
-    return (
-        f"{len(missing)} calibration circuit(s) returned no data: {listing(missing, 4)}. The model "
-        "was fitted to the rest. Run the calibration again for full accuracy."
     )
 
 
@@ -156,13 +152,12 @@ def _three_qubit_flips(model: ReadoutModel, moments: Moments) -> list[str]:
         products = (errors.bits[:, triples] - rates[triples]).prod(axis=2)
         cumulants += errors.counts @ products
         variances += errors.counts @ products**2
-    found = np.abs(cumulants) > np.maximum(
-        5 * np.sqrt(variances), _THREE_QUBIT_CUMULANT * moments.shots.sum()
-    )
-    names = [tuple(model.qubits[index] for index in triple) for triple in triples[found]]
-    if not names:
+    found = np.abs(cumulants) > 5 * np.sqrt(variances)
+    # Summed, because a rare flip of many qubits at once is small in each of its many triples.
+    if np.abs(cumulants[found]).sum() < _THREE_QUBIT_CUMULANT * moments.shots.sum():
         return []
+    names = [tuple(model.qubits[index] for index in triple) for triple in triples[found]]
     return [
-        f"Qubits {listing(names)} flip three at a time, and the model holds only pairs. Do not "
-        "trust observables that involve all three."
+        f"Qubits {listing(names, 4)} are correlated three or more at a time, and the model holds "
+        "only pairs. Do not trust observables that involve all three."
     ]

@@ -16,8 +16,7 @@ MAX_INDEX = 100_000
 
 
 def whole_number(value: Any, name: str, minimum: int = 0) -> int:
-    is_whole = isinstance(value, Integral) or (isinstance(value, Real) and value % 1 == 0)
-    if not is_whole or isinstance(value, bool) or value < minimum:
+    if not _is_whole(value) or value < minimum:
         raise SpamPairsError(f"`{name}` must be a whole number, {minimum} or more, not {value!r}.")
     return int(value)
 
@@ -103,12 +102,13 @@ def coupling_edges(coupling_map: Any) -> tuple[tuple[int, int], ...] | None:
     return tuple(sorted({(min(edge), max(edge)) for edge in edges}))
 
 
+def _is_whole(value: Any) -> bool:
+    """Tools that rewrite JSON or tables turn 3 into 3.0."""
+    return isinstance(value, Real) and not isinstance(value, bool) and value % 1 == 0
+
+
 def _index(value: Any, name: str) -> int:
-    if (
-        not isinstance(value, Integral)
-        or isinstance(value, bool)
-        or not 0 <= int(value) < MAX_INDEX
-    ):
+    if not _is_whole(value) or not 0 <= value < MAX_INDEX:
         raise SpamPairsError(
             f"`{name}` must hold integers from 0 to {MAX_INDEX - 1}, not {value!r}."
         )

@@ -173,9 +173,9 @@ def _read_verdict(entry: Mapping[str, Any]) -> Verdict:
     for key in ("cross_validated_error", "product_error", "shot_noise", "unexplained_error"):
         fields[key] = _optional(entry, key, int | float)
     for key in ("dead_qubits", "inverted_qubits", "noisy_qubits"):
-        fields[key] = _tuple_of(entry[key], key, int)
+        fields[key] = index_list(entry[key], key) if entry[key] != [] else ()
     for key in ("missing_states", "problems", "notes"):
-        fields[key] = _tuple_of(entry[key], key, str)
+        fields[key] = _texts(entry[key], key)
     return Verdict(**fields)
 
 
@@ -186,7 +186,7 @@ def _read_provenance(entry: Mapping[str, Any], size: int) -> Provenance:
     return Provenance(
         backend=_optional(entry, "backend", str),
         time=_optional(entry, "time", str),
-        job_ids=_tuple_of(entry["job_ids"], "job_ids", str),
+        job_ids=_texts(entry["job_ids"], "job_ids"),
         shots=_optional(entry, "shots", int),
         twirled=_optional(entry, "twirled", bool),
         device_qubits=_optional(entry, "device_qubits", int),
@@ -203,8 +203,8 @@ def _optional(entry: Mapping[str, Any], key: str, kind: Any) -> Any:
     return value
 
 
-def _tuple_of(values: Any, key: str, kind: type) -> tuple[Any, ...]:
-    _check(isinstance(values, list) and all(isinstance(value, kind) for value in values), key)
+def _texts(values: Any, key: str) -> tuple[str, ...]:
+    _check(isinstance(values, list) and all(isinstance(value, str) for value in values), key)
     return tuple(values)
 
 

@@ -30,20 +30,41 @@ def peaked_states():
     for seed in range(10):
         backend, mitigator = calibrated_reference(100, seed)
         rng, peer = np.random.default_rng(seed), m3_for(mitigator)
-        for name, strings in zip(results, [np.repeat([[0], [1]], 100, axis=1), rng.integers(0, 2, (64, 100))], strict=True):
+        for name, strings in zip(
+            results,
+            [np.repeat([[0], [1]], 100, axis=1), rng.integers(0, 2, (64, 100))],
+            strict=True,
+        ):
             ideal = dict.fromkeys(integer_keys(to_counts(strings)), 1 / len(strings))
-            counts = to_counts(backend.read_out(strings[rng.integers(0, len(strings), 10_000)], seed=rng))
+            counts = to_counts(
+                backend.read_out(strings[rng.integers(0, len(strings), 10_000)], seed=rng)
+            )
             raw = {key: count / 10_000 for key, count in integer_keys(counts).items()}
             m3 = max(
-                fidelity(integer_keys(peer.apply_correction(counts, range(100), distance=distance).nearest_probability_distribution()), ideal)
+                fidelity(
+                    integer_keys(
+                        peer.apply_correction(
+                            counts, range(100), distance=distance
+                        ).nearest_probability_distribution()
+                    ),
+                    ideal,
+                )
                 for distance in (3, 6)
             )
-            ours = [fidelity(mitigator.probabilities(counts, correction=c), ideal) for c in ("projection", "bayesian")]
+            ours = [
+                fidelity(mitigator.probabilities(counts, correction=c), ideal)
+                for c in ("projection", "bayesian")
+            ]
             results[name].append([fidelity(raw, ideal), m3, *ours])
     for name, rows in results.items():
         worst = np.min(rows, axis=0)[2]
         figure = f"{np.mean(rows, axis=0).round(3)}; worst projection {worst:.3f}"
-        report(f"100 qubits, {name}, fidelity: raw, M3, projection, Bayesian", figure, 0.9 if name == "GHZ" else None, worst > 0.9)
+        report(
+            f"100 qubits, {name}, fidelity: raw, M3, projection, Bayesian",
+            figure,
+            0.9 if name == "GHZ" else None,
+            worst > 0.9,
+        )
 
 
 def spread_out(size, shots):
@@ -54,10 +75,22 @@ def spread_out(size, shots):
     raw = {key: count / shots for key, count in integer_keys(counts).items()}
     m3 = integer_keys(m3_for(mitigator).apply_correction(counts, range(size)))
     errors = [
-        np.sqrt(np.mean([(sum(p for key, p in each.items() if key >> q & 1) - 0.3) ** 2 for q in range(size)]))
+        np.sqrt(
+            np.mean(
+                [
+                    (sum(p for key, p in each.items() if key >> q & 1) - 0.3) ** 2
+                    for q in range(size)
+                ]
+            )
+        )
         for each in (raw, m3, mitigator.quasi_probabilities(counts))
     ]
-    report(f"{size} qubits, spread out, error of the marginals: raw, M3, ours", np.round(errors, 4), "no harm", errors[2] < errors[0] * 1.001)
+    report(
+        f"{size} qubits, spread out, error of the marginals: raw, M3, ours",
+        np.round(errors, 4),
+        "no harm",
+        errors[2] < errors[0] * 1.001,
+    )
 
 
 def parities():
@@ -67,27 +100,50 @@ def parities():
         backend, mitigator = calibrated_reference(100, seed)
         rng, peer = np.random.default_rng(seed), m3_for(mitigator)
         product = PairCorrelatedMitigator.from_local(mitigator.to_local(), shots=64 * 4096)
-        affected = [*backend.joint_flips[0][0], *(qubit for qubit, _, _ in backend.spectator_effects)]
+        affected = [
+            *backend.joint_flips[0][0],
+            *(qubit for qubit, _, _ in backend.spectator_effects),
+        ]
         order = list(dict.fromkeys([*affected, *rng.permutation(100).tolist()]))
-        for state, states in [("GHZ", ghz_states(100, 20_000, rng)), ("basis", np.tile(rng.integers(0, 2, 100), (20_000, 1)))]:
+        for state, states in [
+            ("GHZ", ghz_states(100, 20_000, rng)),
+            ("basis", np.tile(rng.integers(0, 2, 100), (20_000, 1))),
+        ]:
             bits = backend.read_out(states, seed=rng)
             counts = to_counts(bits)
             for weight in WEIGHTS:
                 support = order[2:3] if weight == 1 else order[:weight]
                 ideal = np.mean((-1.0) ** states[:, support].sum(axis=1))
-                values = [each.expectation_value(counts, qubits=support)[0] for each in (mitigator, product)]
+                values = [
+                    each.expectation_value(counts, qubits=support)[0]
+                    for each in (mitigator, product)
+                ]
                 values.append(peer.apply_correction(to_counts(bits[:, support]), support).expval())
-                errors[state, weight].append((np.array(values) - ideal) * (ideal if abs(ideal) == 1 else 1))
+                errors[state, weight].append(
+                    (np.array(values) - ideal) * (ideal if abs(ideal) == 1 else 1)
+                )
     for (state, weight), rows in errors.items():
         bias, error = np.mean(rows, axis=0), np.std(rows, axis=0, ddof=1) / np.sqrt(len(rows))
         rms = np.sqrt(np.mean(np.square(rows), axis=0)).round(4)
-        figure = ", ".join(f"{b:+.4f} +- {e:.4f}" for b, e in zip(bias, error, strict=True)) + f"; rms {rms}"
-        report(f"{state}, weight {weight}, bias: ours, product, M3", figure, "3 errors", abs(bias[0]) < 3 * error[0])
+        figure = (
+            ", ".join(f"{b:+.4f} +- {e:.4f}" for b, e in zip(bias, error, strict=True))
+            + f"; rms {rms}"
+        )
+        report(
+            f"{state}, weight {weight}, bias: ours, product, M3",
+            figure,
+            "3 errors",
+            abs(bias[0]) < 3 * error[0],
+        )
 
 
 def local_against_dense():
     rng = np.random.default_rng(0)
-    devices = {"reference": reference_backend(12), "all linked at 1%": linked_chain(12, 0.01), "all linked at 5%": linked_chain(12, 0.05)}
+    devices = {
+        "reference": reference_backend(12),
+        "all linked at 1%": linked_chain(12, 0.01),
+        "all linked at 5%": linked_chain(12, 0.05),
+    }
     for name, backend in devices.items():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SpamPairsWarning)
@@ -108,14 +164,22 @@ def coverage(size, calibration_shots, shots):
         else:
             states = strings.astype(np.uint8)[rng.integers(0, 2, shots)]
             counts = BitArray.from_bool_array(backend.read_out(states), order="little")
-        supports = [[backend.spectator_effects[0][0]], backend.joint_flips[0][0], rng.choice(size, 2, replace=False), rng.choice(size, 10, replace=False)]
+        supports = [
+            [backend.spectator_effects[0][0]],
+            backend.joint_flips[0][0],
+            rng.choice(size, 2, replace=False),
+            rng.choice(size, 10, replace=False),
+        ]
         row = []
         for support in supports:
             mean, error = mitigator.expectation_value(counts, qubits=support, clbits=support)
-            row.append(abs(mean - np.mean((-1.0) ** strings[:, support].sum(axis=1))) < 1.96 * error)
+            row.append(
+                abs(mean - np.mean((-1.0) ** strings[:, support].sum(axis=1))) < 1.96 * error
+            )
         covered.append(row)
     shares = np.mean(covered, axis=0)
-    name = f"{size} qubits, {calibration_shots} and {shots} shots, coverage: Z with a spectator, ZZ of a pair, any ZZ, weight 10"
+    name = f"{size} qubits, {calibration_shots} and {shots} shots, coverage"
+    name += ": Z with a spectator, ZZ of a pair, any ZZ, weight 10"
     report(name, shares, "0.90 to 0.99", ((shares >= 0.9) & (shares <= 0.99)).all())
 
 

@@ -35,13 +35,20 @@ def measure(backend, shots, has_goal):
     ingest = seconds(lambda: data._add_result_data(PrimitiveResult(pubs), "job"), 1)
 
     def analyse(plot=True):
-        return PairCorrelatedMitigator.from_experiment_data(experiment.analysis.run(data, replace_results=True, plot=plot))
+        return PairCorrelatedMitigator.from_experiment_data(
+            experiment.analysis.run(data, replace_results=True, plot=plot)
+        )
 
     time, memory = seconds(analyse, 1), peak_megabytes(analyse)
     figure = f"{time:.1f} s, {time / ingest:.2f} times the ingestion, {memory:.0f} MB"
     name = f"{backend.num_qubits} qubits x {len(pubs)} circuits x {shots} shots"
-    report(name, figure, "3 times, 500 MB" if has_goal else None, time < 3 * ingest and memory < 500)
-    report("  exactly the planted effects", found(PairCorrelatedMitigator.from_experiment_data(data)) == planted(backend))
+    report(
+        name, figure, "3 times, 500 MB" if has_goal else None, time < 3 * ingest and memory < 500
+    )
+    report(
+        "  exactly the planted effects",
+        found(PairCorrelatedMitigator.from_experiment_data(data)) == planted(backend),
+    )
 
 
 if __name__ == "__main__":

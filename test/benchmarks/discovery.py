@@ -6,7 +6,16 @@ from qiskit_spam_pairs import PairCorrelatedMitigator
 from qiskit_spam_pairs.diagnostics import scaled_frobenius_norm
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
 
-from ..devices import calibrate, calibration_counts, default_labels, found, melbourne, planted, run, true_matrix
+from ..devices import (
+    calibrate,
+    calibration_counts,
+    default_labels,
+    found,
+    melbourne,
+    planted,
+    run,
+    true_matrix,
+)
 from .common import report
 
 SEEDS = range(20)
@@ -17,7 +26,10 @@ def recovery(name, make, allowed, goal):
     for seed in SEEDS:
         backend = make(seed)
         kinds = list(zip(planted(backend), found(calibrate(backend)), strict=True))
-        lost, extra = sum(len(true - ours) for true, ours in kinds), sum(len(ours - true) for true, ours in kinds)
+        lost, extra = (
+            sum(len(true - ours) for true, ours in kinds),
+            sum(len(ours - true) for true, ours in kinds),
+        )
         successes += lost == 0 and extra <= allowed
         missed, invented = missed + lost, invented + extra
     figure = f"{successes} of {len(SEEDS)} seeds; in all, {missed} missed and {invented} invented"
@@ -34,9 +46,18 @@ def far_spectator():
     held_out = np.setdiff1d(np.arange(4096), [int(label, 2) for label in default_labels(12)])
     noise = np.sqrt((truth * (1 - truth))[:, held_out].sum(axis=0).mean() / 4096)
     measured = np.random.default_rng(0).multinomial(4096, truth.T).T / 4096
-    errors = [scaled_frobenius_norm((mitigator.assignment_matrix() - each)[:, held_out]) / noise for each in (measured, truth)]
-    figure = f"found {found(mitigator)}; {errors[0]:.2f} times shot noise from measured columns, {errors[1]:.2f} from the truth"
-    report("The paper's qubits in a 12-qubit chain", figure, 1.5, errors[0] < 1.5 and found(mitigator) == planted(backend))
+    errors = [
+        scaled_frobenius_norm((mitigator.assignment_matrix() - each)[:, held_out]) / noise
+        for each in (measured, truth)
+    ]
+    figure = f"found {found(mitigator)}; {errors[0]:.2f} times shot noise from measured columns"
+    figure += f", {errors[1]:.2f} from the truth"
+    report(
+        "The paper's qubits in a 12-qubit chain",
+        figure,
+        1.5,
+        errors[0] < 1.5 and found(mitigator) == planted(backend),
+    )
 
 
 def drift(size):
@@ -46,16 +67,26 @@ def drift(size):
         rates = reference_backend(size, seed=seed).flip_rates.copy()
         for time, label in enumerate(labels):
             rates[3, [[0], [1], [0, 1]][seed % 3]] += 0.03 / len(labels)
-            counts |= calibration_counts(CorrelatedReadoutBackend(rates, seed=1000 * seed + time), labels=[label])
+            counts |= calibration_counts(
+                CorrelatedReadoutBackend(rates, seed=1000 * seed + time), labels=[label]
+            )
         clean += found(PairCorrelatedMitigator.from_counts(counts)) == (set(), set())
-    report(f"One of {size} qubits drifts by 3%", f"no crosstalk reported in {clean} of {len(SEEDS)} seeds")
+    report(
+        f"One of {size} qubits drifts by 3%",
+        f"no crosstalk reported in {clean} of {len(SEEDS)} seeds",
+    )
 
 
 if __name__ == "__main__":
     recovery("Reference device", lambda seed: reference_backend(seed=seed), 2, 19)
     recovery("Independent noise", plain, 0, 18)
     recovery("No noise", lambda seed: CorrelatedReadoutBackend([(0, 0)] * 156), 0, 18)
-    recovery("Two spectators together", lambda seed: plain(seed, spectator_effects=[(seed, (50 + seed, 150 - seed), 0.02)]), 2, 19)
+    recovery(
+        "Two spectators together",
+        lambda seed: plain(seed, spectator_effects=[(seed, (50 + seed, 150 - seed), 0.02)]),
+        2,
+        19,
+    )
     far_spectator()
     drift(8)
     drift(40)

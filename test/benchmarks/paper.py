@@ -24,10 +24,14 @@ def dense_cost():
         (i, j): pair.at(states) * (-1.0) ** (states[:, i] + states[:, j])
         for (i, j), pair in zip(combinations(range(10), 2), model.pairs, strict=True)
     }
-    difference = abs(mitigator.assignment_matrix() - reference.vectorised_t_est(reads_zero, covariances)).max()
+    difference = abs(
+        mitigator.assignment_matrix() - reference.vectorised_t_est(reads_zero, covariances)
+    ).max()
     literal = seconds(lambda: reference.vectorised_t_est(reads_zero, covariances))
     ours = seconds(mitigator.assignment_matrix, 10)
-    figure = f"{literal / ours:.0f} times faster ({ours * 1e3:.1f} ms), differing by {difference:.0e}"
+    figure = (
+        f"{literal / ours:.0f} times faster ({ours * 1e3:.1f} ms), differing by {difference:.0e}"
+    )
     report("T_est, n = 10, against the vectorised formula", figure, "20", literal > 20 * ours)
 
     mitigator = run(reference_backend(13), neighborhoods=1, design="filtered", shots=100)
@@ -42,8 +46,12 @@ def four_qubits():
         ("k = 2", 1, "est", 0.03, 0.06),
         ("whole register", "all", "est", 0, 2e-3),
     ]:
-        mitigator = PairCorrelatedMitigator.from_counts(counts, neighborhoods=hops, estimator="filtered", coupling_map=chain(4))
-        miss = scaled_frobenius_norm(transition_matrix(mitigator, kind) - transition_matrix(mitigator, "meas"))
+        mitigator = PairCorrelatedMitigator.from_counts(
+            counts, neighborhoods=hops, estimator="filtered", coupling_map=chain(4)
+        )
+        miss = scaled_frobenius_norm(
+            transition_matrix(mitigator, kind) - transition_matrix(mitigator, "meas")
+        )
         report(f"Simulated Melbourne, {name}", f"{miss:.2g}", f"{low} to {high}", low < miss < high)
 
 

@@ -1,7 +1,7 @@
 import pytest
 from qiskit_ibm_runtime.fake_provider import FakeSherbrooke
 
-from qiskit_spam_pairs import SpamPairsError
+from qiskit_spam_pairs import SpamPairsError, SpamPairsWarning
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
 from ..devices import calibrate, run, small_device, to_bits, to_counts
@@ -43,8 +43,14 @@ def test_three_qubit_flips_are_reported_but_three_pairs_are_not():
             CorrelatedReadoutBackend([(0.01, 0.03)] * 5, joint_flips=joint, seed=3)
         ).verdict.problems
 
-    assert "(0, 2, 3) flip three at a time" in problems([(0, 2, 3)])[0]
+    assert "(0, 2, 3) are correlated three or more at a time" in problems([(0, 2, 3)])[0]
     assert not problems([(0, 2), (2, 3)])
+
+
+def test_rare_flip_of_many_qubits_is_reported():
+    backend = CorrelatedReadoutBackend([(0.01, 0.03)] * 7, joint_flips=[(range(7), 0.001)], seed=3)
+    with pytest.warns(SpamPairsWarning, match=r"quality is bad.*three or more"):
+        calibrate(backend)
 
 
 def test_sherbrooke_stays_usable_around_its_dead_qubit():

@@ -21,7 +21,7 @@ def test_effects_table(mitigator):
     expected = [0.06, 0.05, 0.05, 0.04, 0.03 * 0.97 * 0.96 * 0.97]
     assert (abs(table["effect"] - expected) < 4 * table["std_error"]).all()
     assert table["std_error"].max() < 0.002
-    assert repr(mitigator).endswith("4 spectator effects, 1 pairs, quality good>")
+    assert "5 qubits, 4 spectator effects, 1 pair, mean error" in repr(mitigator)
 
 
 def test_the_papers_estimator_lists_only_what_is_significant():

@@ -82,6 +82,11 @@ def test_encodings_and_line_ends(mitigator, path, encoding):
     assert PairCorrelatedMitigator.load(path).settings == mitigator.settings
 
 
+def test_whole_numbers_written_with_a_point(mitigator):
+    document = json.loads(mitigator.settings["calibration"], parse_int=float)
+    assert PairCorrelatedMitigator(json.dumps(document)).settings == mitigator.settings
+
+
 def test_every_truncation_is_called_one(mitigator, path):
     text = mitigator.settings["calibration"].strip()
     for length in [*range(60), *range(60, len(text), 211), len(text) - 1]:
