@@ -1,0 +1,49 @@
+"""Run every example in the README and the manual, and compare what it prints."""
+
+import json
+import re
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import qiskit_ibm_runtime
+
+from qiskit_spam_pairs.testing import reference_backend
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
+# Aer's random numbers may differ between versions, so decimals need only be close.
+DECIMAL = re.compile(r"-?\d+\.\d+")
+
+
+def examples(page):
+    return EXAMPLE.findall(page.read_text(encoding="utf-8"))
+
+
+def provide_what_a_reader_has(monkeypatch, folder):
+    monkeypatch.chdir(folder)
+    service = SimpleNamespace(least_busy=lambda **_: reference_backend(9))
+    monkeypatch.setattr(qiskit_ibm_runtime, "QiskitRuntimeService", lambda: service)
+    cals = {"shots": 1000, "cals": [[[0.99, 0.02], [0.01, 0.98]]]}
+    Path("m3_cals.json").write_text(json.dumps(cals))
+
+
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def test_examples(page, monkeypatch, tmp_path, capsys):
+    provide_what_a_reader_has(monkeypatch, tmp_path)
+    namespace = {}
+    for code, expected in examples(page):
+        exec(compile(code, page.name, "exec"), namespace)
+        printed = capsys.readouterr().out
+        assert DECIMAL.sub("#", printed).split() == DECIMAL.sub("#", expected).split()
+        numbers = [list(map(float, DECIMAL.findall(text))) for text in (printed, expected)]
+        assert numbers[0] == pytest.approx(numbers[1], abs=0.021)
+
+
+def test_readme_shows_the_example_script_and_ci_runs_its_test_command():
+    assert examples(PAGES[0])[0][0] == (ROOT / "docs" / "examples" / "ghz.py").read_text()
+    (command,) = re.findall(
+        r"^python .*pytest$", PAGES[0].read_text(encoding="utf-8"), re.MULTILINE
+    )
+    assert command in (ROOT / ".ci" / "run").read_text()
