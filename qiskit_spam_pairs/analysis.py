@@ -50,6 +50,16 @@ class PairCorrelatedReadoutAnalysis(BaseAnalysis):
         options.update_options(estimator=None, neighborhoods=None, plot=True)
         return options
 
+    def run(
+        self, experiment_data: ExperimentData, replace_results: bool = False, **options: Any
+    ) -> ExperimentData:
+        """Analyse the data. The arguments are the framework's."""
+        # Decoding leaves an empty results table without columns, which the framework trips over.
+        table = experiment_data.analysis_results(dataframe=True, columns="all", block=False)
+        if table.columns.empty:
+            experiment_data._analysis_results.clear()
+        return super().run(experiment_data, replace_results, **options)
+
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
         try:
             calibration = calibrate_experiment_data(

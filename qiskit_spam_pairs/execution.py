@@ -92,7 +92,9 @@ def composite_sampler(backend: BackendV2) -> tuple[bool, Any]:
 
 
 def _refuse_stand_in(backend: BackendV2, who: str) -> None:
-    if not isinstance(backend, IBMBackend | FakeBackendV2 | AerSimulator | GenericBackendV2):
+    # Simulating a GenericBackendV2 is what its own `run` does, unless a subclass replaces that.
+    is_generic = type(backend).run is GenericBackendV2.run
+    if not (is_generic or is_from_ibm(backend) or isinstance(backend, AerSimulator)):
         raise SpamPairsError(
             f"{who} would not run on {backend.name!r}, but on a simulation of it. Pass "
             "`sampler=BackendSamplerV2(backend=backend)` to `run`."
@@ -182,11 +184,17 @@ class _LabelledJob(JobV1):
                 f"{len(self._circuits)} circuits, with the status {result.status!r}."
             )
         result.results = [copy.copy(each) for each in result.results]
+        by_name = {circuit.name: circuit for circuit in self._circuits}
         for each, circuit in zip(result.results, self._circuits, strict=True):
             data = each.data.to_dict()
             counts = data.get("counts") or dict(Counter(data.get("memory", ())))
             each.data = ExperimentResultData(counts=counts)
-            each.header = {"metadata": circuit.metadata, "memory_slots": circuit.num_clbits}
+            # A header that names its circuit outranks the order of the results.
+            header = each.to_dict().get("header") or {}
+            named = by_name.get(header.get("name"), circuit).metadata
+            labelled = "state_label" in (header.get("metadata") or {})
+            metadata = header["metadata"] if labelled else named
+            each.header = {"metadata": metadata, "memory_slots": circuit.num_clbits}
         return result
 
     def status(self) -> JobStatus:

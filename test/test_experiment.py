@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 from qiskit.providers import BackendV2, JobStatus, JobV1, Options
+from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.result import Result
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError
@@ -81,6 +82,21 @@ def test_third_party_backend_is_really_run():
     backend = ThirdPartyBackend()
     assert found(from_data(experiment().run(backend))) == planted(backend.device)
     assert backend.batches == [32]
+
+
+class ReversingBackend(GenericBackendV2):
+    """Has its own readout errors, and returns its results in reverse."""
+
+    def run(self, circuits, **options):
+        job = small_device().run(circuits, **options)
+        job.result().results.reverse()
+        return job
+
+
+def test_subclass_of_a_generic_backend_with_results_out_of_order():
+    assert found(from_data(experiment().run(ReversingBackend(5)))) == planted(small_device())
+    with pytest.raises(SpamPairsError, match="on a simulation of it"):
+        ParallelExperiment([experiment([0])]).run(ReversingBackend(5))
 
 
 @pytest.mark.parametrize("max_circuits", [None, 1])

@@ -112,6 +112,23 @@ print(json.dumps([
     ]
 
 
+def test_decoded_data_without_results_of_its_own(tmp_path):
+    experiment = PairCorrelatedReadoutExperiment([0, 3])
+    runs = [
+        experiment.run(small_device(), analysis=None),
+        ParallelExperiment([experiment], flatten_results=False).run(small_device()),
+    ]
+    text = json.dumps([data.block_for_results() for data in runs], cls=ExperimentEncoder)
+    (tmp_path / "runs.json").write_text(text)
+    code = """
+from qiskit_spam_pairs import PairCorrelatedMitigator
+runs = json.load(open("runs.json"), cls=ExperimentDecoder)
+runs.append(runs[0].experiment.analysis.run(runs[0].copy()))
+print(json.dumps([PairCorrelatedMitigator.from_experiment_data(data).qubits for data in runs]))
+"""
+    assert in_fresh_process(code, tmp_path) == [[0, 3]] * 3
+
+
 def test_mitigator_is_immutable(mitigator, counts):
     before = mitigator.quasi_probabilities(counts)
     for name in ("qubits", "anything"):

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
-from scipy.special import entr
+from scipy.special import chdtrc, entr
 
 from ..bits import Bits, Floats, Ints, encode
 
@@ -130,6 +130,12 @@ class Fit:
         freedom, deviances = self.response.freedom + imagined, self.deviances + imagined
         scatter = np.maximum(1, deviances / freedom)
         return float((deviances / scatter + freedom * np.log(scatter)).sum())
+
+    @cached_property
+    def chance_of_misfit(self) -> float:
+        """The chance that shot noise alone leaves residuals this large."""
+        freedom = self.design.shape[0] - self.design.shape[1]
+        return float(chdtrc(freedom, self.deviances.sum())) if freedom > 0 else 1.0
 
     @cached_property
     def probes(self) -> Floats:

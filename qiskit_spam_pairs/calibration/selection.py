@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import chdtrc
 
 from ..bits import Floats, Ints
 from .regression import Fit, Pattern, Response, fit_patterns
 
-MAX_SPECTATORS = 7
+MAX_SPECTATORS = 10
 
 # Costs in units of deviance. A spectator costs what controls false discoveries on the whole
 # chip. One more pattern on spectators already found discovers nothing, so it costs only about
@@ -42,9 +41,34 @@ class PatternSearch:
         return PatternSearch(response, self._allowed.tolist(), self.threshold)
 
     def run(self) -> Fit:
-        best = current = fit_patterns(self.response, ())
+        best = fit_patterns(self.response, ())
+        if not len(self._allowed):
+            return best
+        best = self._grow(best)
+        if _is_overdispersed(best):
+            crowd = self._many_spectators()
+            if self.score(crowd) < self.score(best) - 1e-6:
+                best = self._grow(crowd)
+        return best
+
+    def _many_spectators(self) -> Fit:
+        """Effects of similar size hide one another as scatter, and pay off only all together."""
+        response, best = self.response, fit_patterns(self.response, ())
+        for root in [(), *response.base_patterns] if len(response.targets) == 1 else [()]:
+            fit = fit_patterns(response, ())
+            for _ in range(min(MAX_SPECTATORS, self._max_patterns)):
+                gains = self._gains(fit, response.indicator(root)[None])[0][0, : len(self._allowed)]
+                if gains.max() < _PATTERN_COST / 2:
+                    break
+                condition = int(self._allowed[gains.round(6).argmax()]), 1
+                fit = fit_patterns(response, (*fit.patterns, tuple(sorted((*root, condition)))))
+                best = min(best, fit, key=self.score)
+        return self._prune(best)
+
+    def _grow(self, start: Fit) -> Fit:
+        best = current = start
         setbacks = 0
-        for _ in range(2 * self._max_patterns if len(self._allowed) else 0):
+        for _ in range(2 * self._max_patterns):
             trials = [
                 fit_patterns(self.response, (*current.patterns, pattern))
                 for pattern in self._shortlist(current)
@@ -57,7 +81,7 @@ class PatternSearch:
                 best = current = pruned
                 setbacks = 0
                 continue
-            # Effects of similar size hide one another as scatter, so look a little further.
+            # Some effects take two or three patterns before they pay off.
             setbacks += 1
             if setbacks > _PATIENCE or not _is_overdispersed(best):
                 break
@@ -185,8 +209,7 @@ class PatternSearch:
 
 
 def _is_overdispersed(fit: Fit) -> bool:
-    freedom = len(fit.weights) - fit.design.shape[1]
-    return freedom > 0 and chdtrc(freedom, fit.deviances.sum()) < 0.01
+    return fit.chance_of_misfit < 0.01
 
 
 def _losses(fit: Fit, removals: Sequence[Sequence[int]]) -> list[float]:

@@ -31,7 +31,7 @@ class _Estimate:
         solver: The derivative of each coefficient by each state's measured moment.
         values: The factor's value in each state.
         variances: The variance of each state's measured moment.
-        doubt: A variance that applies to every state alike.
+        doubt: A further variance of each base rate, for what the model leaves out.
     """
 
     terms: Terms
@@ -80,8 +80,8 @@ def fit_sparse(
         fit = refit_if_drifting(search.run(), search)
         if fit.response.jumps:
             drifting.append(qubits[qubit])
-        # The prior: about one qubit in four has a spectator. A fold needs no error bars.
-        doubt = search.doubt(fit, prior=0.25 / size) if len(rows) == len(moments.states) else 0.0
+        # The prior: about one spectator per qubit. A fold needs no error bars.
+        doubt = search.doubt(fit, prior=1 / size) if len(rows) == len(moments.states) else 0.0
         estimates.append(_flip_estimate(fit, doubt))
 
     mostly_flipped = flips_are_the_rule(moments)[rows]
@@ -109,7 +109,12 @@ def _flip_estimate(fit: Fit, doubt: float) -> _Estimate:
     variances = rates * (1 - rates) / response.trials * fit.scatter[response.groups]
     patterns = response.base_patterns + fit.patterns
     terms = _to_terms(response.targets, patterns, fit.coefficients[jumps:])
-    return _Estimate(terms, fit.solver[jumps:], rates, variances, doubt + float(drift.var()))
+    doubt += float(drift.var())
+    if fit.chance_of_misfit < FALSE_DISCOVERY_CHANCE / response.states.shape[1]:
+        # Drift or unmodelled crosstalk shifts the rate of the user's state too, and no number of
+        # calibration circuits averages that away.
+        doubt += float((variances * (1 - 1 / fit.scatter[response.groups])).mean())
+    return _Estimate(terms, fit.solver[jumps:], rates, variances, doubt)
 
 
 def _joint_response(
@@ -189,7 +194,7 @@ def _estimate_covariance(estimates: Sequence[_Estimate], shots: Floats) -> spars
     for place, estimate in enumerate(estimates):
         block = add(place, place, estimate.variances)
         if len(estimate.terms.targets) == 1:
-            block[:2, :2] += estimate.doubt
+            block[[0, 1], [0, 1]] += estimate.doubt
             continue
         first, second = estimate.terms.targets
         add(first, second, estimate.values / shots)

@@ -7,15 +7,18 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
+from scipy.special import chdtrc
 
-from ..bits import distinct_rows
+from ..bits import Floats, distinct_rows
 from ..errors import listing
 from ..model.readout_model import ReadoutModel
-from .moments import Moments
+from .moments import Moments, away_from_certainty
 from .validation import HeldOutErrors
 
 _NOISY = 0.15
-_UNEXPLAINED = 0.005
+_NOTABLE_MISFIT = 0.004
+_BAD_MISFIT = 0.01
+_BAD_EXTREME = 0.04
 _THREE_QUBIT_CUMULANT = 0.002
 _MAX_TRIPLES = 200
 
@@ -87,14 +90,20 @@ def judge(
             f"{len(missing)} calibration circuit(s) returned no data: {listing(missing, 4)}. The "
             "model was fitted to the rest. Run the calibration again for full accuracy."
         )
-    if errors and errors.unexplained > max(_UNEXPLAINED, errors.shot_noise):
-        problems.append(
-            f"Flip rates differ from the model by {errors.unexplained:.2%} per qubit beyond shot "
-            "noise. The device drifted, or has crosstalk that the model does not hold. Calibrate "
-            'again with neighborhoods="auto" and more circuits.'
+    notes = list(notes)
+    if moments is not None:
+        misfit = _misfit(model, moments)
+        problems += _misfit_finding(model, misfit * (misfit > _BAD_MISFIT))
+        notes += _misfit_finding(
+            model, misfit * (misfit > _NOTABLE_MISFIT) * (misfit <= _BAD_MISFIT)
         )
-    if moments is not None and not model.first_order:
-        problems += _three_qubit_flips(model, moments)
+        if len(dead) > 1 and (moments.rates == moments.states).all():
+            problems.append(
+                "Every shot read all zeros. BackendSamplerV2 reports that for a backend that "
+                "returns no `memory`; run on the backend directly."
+            )
+        if not model.first_order:
+            problems += _three_qubit_flips(model, moments)
     return Verdict(
         cross_validated_error=errors.model if errors else None,
         product_error=errors.product if errors else None,
@@ -127,6 +136,36 @@ def blind_spots(moments: Moments, qubits: Sequence[int]) -> list[str]:
     return [
         f"The qubits in each of {listing(groups)} were never prepared independently. Spectator "
         "effects between them cannot be seen, and one may be named for the effect of another."
+    ]
+
+
+def _misfit(model: ReadoutModel, moments: Moments) -> Floats:
+    """Per qubit, the rms residual beyond shot noise, or 0 where noise could explain it.
+
+    Many weak spectators add up only in all-0 and all-1, so those states also count on their own.
+    """
+    shots = moments.shots[:, None]
+    predicted = model.flip_rates(moments.states)
+    # The larger of the two, so that neither a rare event nor its absence looks like a misfit.
+    rates = [away_from_certainty(each, shots) for each in (predicted, moments.rates)]
+    variances = np.maximum(*(each * (1 - each) / shots for each in rates))
+    squares = (moments.rates - predicted) ** 2
+    significant = chdtrc(len(shots), (squares / variances).sum(axis=0)) < 1e-3 / model.size
+    excess = np.average(squares - variances, axis=0, weights=moments.shots)
+    uniform = np.ptp(moments.states, axis=1) == 0
+    extreme = (squares * (squares > 36 * variances))[uniform].max(axis=0, initial=0)
+    return np.maximum(
+        np.sqrt(excess.clip(min=0)) * significant, np.sqrt(extreme) * (extreme > _BAD_EXTREME**2)
+    )
+
+
+def _misfit_finding(model: ReadoutModel, misfit: Floats) -> list[str]:
+    if not misfit.any():
+        return []
+    return [
+        f"The flip rates of qubit(s) {listing(np.array(model.qubits)[misfit > 0])} miss the model "
+        f"by up to {misfit.max():.1%} beyond shot noise. They drifted, or have crosstalk that the "
+        "model or its neighbourhoods do not hold."
     ]
 
 

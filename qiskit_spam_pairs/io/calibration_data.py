@@ -72,6 +72,11 @@ def calibrate_experiment_data(
             "The experiment data holds no counts. Wait for its jobs, or add them with `add_jobs`; "
             "an experiment service does not store raw data."
         )
+    if "component_metadata" in metadata:
+        raise SpamPairsError(
+            "This composite experiment holds no readout calibration. If it has not been analysed, "
+            "pass `exp.analysis.run(data)`; for a stock experiment, pass that child's data."
+        )
     qubits = metadata.get("physical_qubits") or circuits[0].get("metadata", {}).get(
         "physical_qubits"
     )

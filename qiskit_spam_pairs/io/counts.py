@@ -134,6 +134,10 @@ def parse_counts(data: Any) -> tuple[Keys, Floats]:
     if not counts.any():
         raise SpamPairsError("The counts are empty. Pass the data of at least one shot.")
     parsed = parse_keys(keys)
+    # Qiskit's distributions have integer keys, but remember the width of padded strings.
+    width = _checked_width(getattr(data, "_num_bits", 0))
+    if width > parsed.width:
+        parsed = Keys(parsed.as_wide_as(width, "keys", ""), True)
     if counts.all():
         return parsed, counts
     return Keys(parsed.bits[counts > 0], parsed.width_is_known), counts[counts > 0]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from qiskit.quantum_info import Pauli, SparsePauliOp
+from qiskit.quantum_info import Operator, Pauli, SparsePauliOp
 
 from ..bits import Bits, Floats, encode, to_integers, to_strings
 from ..errors import SpamPairsError
@@ -25,6 +25,11 @@ def parse_diagonal(diagonal: Any, width: int) -> ProductSum | DiagonalFunction:
         return _from_paulis(SparsePauliOp(diagonal), width)
     if isinstance(diagonal, Mapping):
         return _from_mapping(diagonal, width)
+    if isinstance(diagonal, Operator):
+        diagonal = diagonal.data
+    # Qiskit's operators are callable, but not as functions of a bit string.
+    if hasattr(diagonal, "num_qubits"):
+        raise SpamPairsError(f"Convert the {type(diagonal).__name__} to a SparsePauliOp first.")
     if callable(diagonal):
         return _from_callable(diagonal)
     values = _real(diagonal)

@@ -23,6 +23,11 @@ def read_counts(
         width = len(column_of)
     else:
         chosen = index_list(clbits, "clbits")
+        if keys.width_is_known and max(chosen) >= keys.width:
+            raise SpamPairsError(
+                f"The keys are {keys.width} bits wide, but {max(chosen) + 1} are needed to hold "
+                f"clbit {max(chosen)}. Check `clbits` against the circuit."
+            )
         if qubits is None and len(chosen) < len(register) and keys.fits(len(register)):
             asked = tuple(register[bit] for bit in chosen if bit < len(register))
         if len(asked) != len(chosen):

@@ -53,8 +53,9 @@ def _family(data: ExperimentData) -> Iterator[ExperimentData]:
 
 
 def _values(data: ExperimentData, name: str) -> list[Any]:
-    table = data.analysis_results(dataframe=True)
-    return list(table["value"][table["name"] == name])
+    # An empty table has no columns after decoding, so asking for the default ones would fail.
+    table = data.analysis_results(dataframe=True, columns="all")
+    return list(table["value"][table["name"] == name]) if len(table) else []
 
 
 def _job_failure(job: Any) -> str | None:

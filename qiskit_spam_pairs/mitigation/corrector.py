@@ -125,9 +125,11 @@ class Corrector:
             else:
                 diagonal = observable(_to_outputs(all_states(size), problem, outputs))
             mean, per_shot, calibration = problem.exact.expectation(diagonal, tally.frequencies())
+            per_shot = _plausible_variance(per_shot, mean, diagonal.min(), diagonal.max())
         elif isinstance(observable, ProductSum):
             local = LocalExpectation(problem.partition, observable)
             mean, per_shot, calibration = local.evaluate(tally)
+            per_shot = _plausible_variance(per_shot, mean, *observable.bounds())
             cut_error, scale = local.cut_error, local.scale
         else:
             method, cut_error = "observed", problem.distribution_cut_error
@@ -211,10 +213,15 @@ def _on_observed_strings(
     per_shot = float((influence - influence @ frequencies) ** 2 @ frequencies)
     # The calibration acts on the result through the peaks.
     peaks = np.argsort(-np.abs(contrast * found.values), kind="stable")[:64]
-    peaks = peaks[found.counts[peaks] > 1.5]
+    peaks = peaks[~found.seen_once[peaks]]
     projectors = ProductSum.of_projectors(found.strings[peaks], contrast[peaks], problem.asked)
     calibration = LocalExpectation(problem.partition, projectors).evaluate(tally)[2]
     return float(values @ found.values), per_shot, calibration
+
+
+def _plausible_variance(per_shot: float, mean: float, low: float, high: float) -> float:
+    """A mean outside the observable's range shows that the sample lacks its rare misreadings."""
+    return max(per_shot, (high - low) * max(mean - high, low - mean))
 
 
 def _in_shots(tally: Tally, shots: float | None) -> Tally:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..bits import Bits, Floats, Ints, Tally, distinct_rows
+from ..bits import Bits, Flags, Floats, Ints, Tally, distinct_rows
 from .elements import Elements
 from .near_pairs import near_pairs
 
@@ -24,6 +24,7 @@ class LocalDistribution:
         values: Their quasi-probabilities.
         gains: How much one more count of a string would add to its own value.
         slack: Each string's share of what it took to make the values sum to 1.
+        seen_once: Which strings were seen only once.
     """
 
     strings: Bits
@@ -31,6 +32,7 @@ class LocalDistribution:
     values: Floats
     gains: Floats
     slack: Floats
+    seen_once: Flags
 
 
 def local_distribution(elements: Elements, tally: Tally) -> LocalDistribution:
@@ -63,7 +65,9 @@ def local_distribution(elements: Elements, tally: Tally) -> LocalDistribution:
     slack /= slack.sum()
     values += (tally.total - values.sum()) * slack
     gains = np.where(seen_once, values, own) / counts
-    return LocalDistribution(strings, counts, values / tally.total, gains / tally.total, slack)
+    return LocalDistribution(
+        strings, counts, values / tally.total, gains / tally.total, slack, seen_once
+    )
 
 
 def _only(bits: Bits, columns: list[int]) -> Bits:

@@ -38,6 +38,13 @@ class ProductSum:
         operators[:, bits] = 0
         return ProductSum(operators[coefficients != 0], coefficients[coefficients != 0])
 
+    def bounds(self) -> tuple[float, float]:
+        """Values that the observable cannot go below and above."""
+        has_z = (self.operators == OPERATOR_LETTERS.index("Z")).any(axis=1)
+        least = np.where(has_z, -1, ~self.operators.any(axis=1))
+        ends = np.sort([self.coefficients, least * self.coefficients], axis=0).sum(axis=1)
+        return float(ends[0]), float(ends[1])
+
     def diagonal(self) -> Floats:
         width = self.operators.shape[1]
         total = np.zeros(1 << width)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from ..bits import Floats
+from ..bits import Bits, Floats
 from ..errors import warn
 from .elements import Elements
 from .exact import ExactSolver
@@ -18,6 +18,7 @@ _MAX_ITERATIONS = 20_000
 _UNFOLDING_TOLERANCE = 1e-6
 _LEAST_SQUARES_TOLERANCE = 1e-11
 _FULL_COLUMN_ENTRIES = 1_000_000
+_TINY = 1e-290
 
 LinearMap = Callable[[Floats], Floats]
 
@@ -58,29 +59,43 @@ def unfold_exactly(solver: ExactSolver, measured: Floats, iterations: int | None
 def unfold_locally(
     elements: Elements, inverted: LocalDistribution, iterations: int | None
 ) -> Floats:
-    """Unfold onto the strings that the projected inverse keeps.
+    """Unfold onto the repeated strings that the projected inverse keeps, and a background.
 
-    With every observed string as a candidate, one with several errors would be likelier as a
-    true string of its own than as a misreading, and could never be corrected.
+    As a candidate of its own, a string seen once is always likelier than any misreading with
+    several errors, and would never be corrected. So such strings share one smooth component, and
+    what that explains in the end stays where it was measured.
     """
-    strings, counts = inverted.strings, inverted.counts
-    prior = project(inverted.values)
-    candidates = np.argsort(-prior, kind="stable")[: np.count_nonzero(prior)]
-    # The leading candidates meet every string, so that each reading has some explanation.
-    leading, others = np.split(candidates, [max(1, _FULL_COLUMN_ENTRIES // len(strings))])
+    strings, counts, size = inverted.strings, inverted.counts, len(inverted.counts)
+    projected, measured = project(inverted.values), counts / counts.sum()
+    peaks = np.where(inverted.seen_once, 0, projected)
+    candidates = np.argsort(-peaks, kind="stable")[: np.count_nonzero(peaks)]
+    # The leading candidates meet every string, however many errors lie between them.
+    leading, others = np.split(candidates, [max(1, _FULL_COLUMN_ENTRIES // size)])
     batches = [
         (candidates, candidates),
-        *all_pairs(leading, len(strings)),
-        *near_pairs(strings, np.maximum(counts, prior * counts.sum()), elements, others),
+        *all_pairs(leading, size),
+        *near_pairs(strings, np.maximum(counts, peaks * counts.sum()), elements, others),
     ]
     entries = elements.between(strings, strings)
-    values = np.concatenate([entries(*batch) for batch in batches]).clip(min=0)
-    prepared, measured = map(np.concatenate, zip(*batches, strict=True))
-    joint = values * prior[prepared]
-    kept = joint > 1e-6 * np.bincount(measured, joint)[measured]
-    shape = len(strings), len(strings)
-    matrix = sparse.csr_array((values[kept], (measured[kept], prepared[kept])), shape=shape)
-    return _unfold(matrix.dot, matrix.T.dot, counts / counts.sum(), prior, iterations)
+    background = _independent_bits(strings, measured * inverted.seen_once + 1e-12)
+    values = np.concatenate([*(entries(*batch).clip(min=0) for batch in batches), background])
+    batches.append((np.full(size, size), np.arange(size)))
+    columns, rows = map(np.concatenate, zip(*batches, strict=True))
+
+    prior = np.append(peaks, max(1 - peaks.sum(), 1e-12))
+    joint = values * prior[columns]
+    kept = joint > 1e-6 * np.bincount(rows, joint)[rows]
+    matrix = sparse.csr_array((values[kept], (rows[kept], columns[kept])), shape=(size, size + 1))
+    posterior = _unfold(matrix.dot, matrix.T.dot, measured, prior, iterations)
+    unclaimed = measured * background / (matrix @ posterior).clip(min=_TINY)
+    return posterior[:-1] + posterior[-1] * unclaimed / unclaimed.sum()
+
+
+def _independent_bits(strings: Bits, weights: Floats) -> Floats:
+    """The chance of each string if its bits were independent, with these weighted frequencies."""
+    ones = (np.einsum("s,sq->q", weights, strings) / weights.sum()).clip(1e-6, 1 - 1e-6)
+    logs = np.einsum("sq,q->s", strings, np.log(ones / (1 - ones))) + np.log(1 - ones).sum()
+    return np.exp(logs.clip(min=-600))
 
 
 def _unfold(
@@ -90,7 +105,7 @@ def _unfold(
     for _ in range(iterations or _MAX_ITERATIONS):
         # The pair expansion can leave slightly negative entries in T.
         predicted = forward(prior)
-        ratios = np.divide(measured, predicted, np.zeros(len(measured)), where=predicted > 1e-290)
+        ratios = np.divide(measured, predicted, np.zeros(len(measured)), where=predicted > _TINY)
         posterior = prior * backward(ratios).clip(min=0)
         posterior /= posterior.sum()
         if not iterations and np.abs(posterior - prior).sum() < _UNFOLDING_TOLERANCE:

@@ -71,6 +71,13 @@ def test_many_spectators_of_one_qubit_do_not_hide_each_other():
     assert found(calibrate(backend)) == planted(backend)
 
 
+@pytest.mark.parametrize(("size", "count"), [(5, 4), (8, 7), (14, 10)])
+def test_crowd_of_equal_spectators(size, count):
+    effects = [(0, spectator, 0.01) for spectator in range(1, count + 1)]
+    backend = CorrelatedReadoutBackend([(0.01, 0.03)] * size, spectator_effects=effects, seed=1)
+    assert found(calibrate(backend)) == planted(backend)
+
+
 @pytest.mark.parametrize("spectators", [(0,), (11,), (0, 1), (10, 11), (0, 1, 2), (8, 9, 10, 11)])
 def test_effects_of_the_end_bits_are_not_taken_for_drift(spectators):
     backend = CorrelatedReadoutBackend(RATES, spectator_effects=[(5, spectators, 0.05)], seed=4)

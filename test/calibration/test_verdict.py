@@ -20,6 +20,26 @@ def test_crosstalk_outside_the_neighborhoods_is_left_unexplained():
     assert "beyond shot noise" in verdict.problems[0]
 
 
+def test_one_qubit_with_too_many_spectators_is_named():
+    effects = [(3, spectator, 0.003) for spectator in range(4, 40)]
+    backend = CorrelatedReadoutBackend([(0.01, 0.03)] * 40, spectator_effects=effects, seed=1)
+    mitigator = calibrate(backend)
+    assert "qubit(s) 3 miss the model" in mitigator.verdict.problems[0]
+    flawed, sound = (
+        mitigator.expectation_value({"1": 97_000, "0": 3000}, "Z", [q])[1] for q in (3, 2)
+    )
+    assert flawed > 5 * sound
+
+
+def test_small_healthy_devices_are_good():
+    backend = CorrelatedReadoutBackend([(0.01, 0.03)] * 2, spectator_effects=[(0, 1, 0.05)], seed=1)
+    assert all(calibrate(backend).verdict.quality == "good" for _ in range(20))
+
+
+def test_all_zero_data_names_its_likely_cause():
+    assert "no `memory`" in calibrate(CorrelatedReadoutBackend([(0, 1)] * 2)).verdict.problems[-1]
+
+
 def test_flawed_qubits_are_listed():
     rates = [(0.01, 0.02), (0.5, 0.5), (0.9, 0.8), (0.2, 0.25), (1, 0)]
     verdict = calibrate(CorrelatedReadoutBackend(rates, seed=1)).verdict

@@ -58,6 +58,12 @@ def test_spellings_in_a_calibration(spelling):
     ).all()
 
 
+def test_distribution_keeps_the_width_of_its_strings(mitigator):
+    probabilities = {"00010": 0.98, "00000": 0.02}
+    expected = mitigator.quasi_probabilities(probabilities, [1, 0])
+    assert mitigator.quasi_probabilities(ProbDistribution(probabilities), [1, 0]) == expected
+
+
 def test_probabilities(mitigator, counts):
     probabilities = {key: value / 1000 for key, value in counts.items()}
     expected = mitigator.expectation_value(counts)

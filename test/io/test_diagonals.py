@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from qiskit.quantum_info import Pauli, SparsePauliOp
+from qiskit.quantum_info import Operator, Pauli, PauliList, SparsePauliOp
 
 from qiskit_spam_pairs import SpamPairsError
 
@@ -32,6 +32,7 @@ ISING = np.array([2.5, -1.5, 2.5, -1.5, -2.5, 1.5, -2.5, 1.5])
         (SparsePauliOp(["ZIZ", "ZII"], [2, 0.5]), ISING),
         (SparsePauliOp(["ZIZ", "XII", "ZII", "XII"], [2, 1, 0.5, -1]), ISING),
         (Pauli("-IIZ"), [-1, 1] * 4),
+        (Operator(np.diag(ISING)), ISING),
         ("III", np.ones(8)),
     ],
 )
@@ -57,6 +58,7 @@ def test_every_kind_of_diagonal(mitigator, counts, diagonal, values, method):
         ([1, -1], r"need 2\^3 values"),
         ({8: 1}, "4 bits wide, but 3"),
         ({}, "empty"),
+        (PauliList(["ZZZ"]), "to a SparsePauliOp"),
         (SparsePauliOp("ZZZ", 1j), "real"),
         ([np.nan] * 8, "finite"),
         (["ZZZ", "IIZ"], "real numbers"),

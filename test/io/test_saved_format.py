@@ -28,7 +28,7 @@ def test_version_1_files_open_for_good(name):
     assert mitigator.qubits == (3, 0, 1, 4)
     assert mitigator.provenance.backend == "correlated_readout"
     assert mitigator.assignment_matrix() == pytest.approx(np.array(expected["matrix"]), abs=1e-11)
-    value = mitigator.expectation_value({"0000": 500, "1011": 500}, "ZZIZ")
+    value = mitigator.expectation_value({"0000": 440, "0001": 60, "1010": 70, "1011": 430}, "ZZIZ")
     assert value == pytest.approx(expected["value"])
     assert diagnostics.correlator_a(mitigator).source == "measured"
 

@@ -159,6 +159,17 @@ def test_spread_out_state_is_left_alone(correction, rng):
     )
 
 
+@pytest.mark.parametrize("correction", ["projection", "bayesian"])
+def test_peak_on_a_spread_out_background(correction, rng):
+    backend, mitigator = calibrated_reference(100)
+    states = rng.integers(0, 2, (10_000, 100))
+    states[:3000] = 1
+    distribution = mitigator.probabilities(
+        to_counts(backend.read_out(states, seed=rng)), correction=correction
+    )
+    assert distribution[2**100 - 1] == pytest.approx(0.3, abs=0.05)
+
+
 @pytest.mark.parametrize("weight", [1, 2, 10, 40])
 def test_parities_on_100_qubits(weight, rng):
     backend, mitigator = calibrated_reference(100)

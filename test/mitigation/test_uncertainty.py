@@ -49,3 +49,9 @@ def test_terms_of_a_hamiltonian_are_correlated(mitigator):
         mitigator.expectation_value(counts, {"IIIIZ": 1, "IIZII": sign})[1] for sign in (1, -1)
     ]
     assert errors[0] > 10 * errors[1]
+
+
+@pytest.mark.parametrize("method", ["exact", "local"])
+def test_shots_that_all_agree_are_not_certain(mitigator, method):
+    mean, error = mitigator.expectation_value({"0": 10}, "Z", [1], method=method)
+    assert 1 < mean < 1 + 2 * error
