@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 from scipy.special import chdtrc
@@ -13,14 +12,15 @@ from ..bits import Floats, distinct_rows
 from ..errors import listing
 from ..model.readout_model import ReadoutModel
 from .moments import Moments, away_from_certainty
+from .triples import Triple, correlated_triples
 from .validation import HeldOutErrors
 
 _NOISY = 0.15
 _NOTABLE_MISFIT = 0.004
 _BAD_MISFIT = 0.01
 _BAD_EXTREME = 0.04
-_THREE_QUBIT_CUMULANT = 0.002
-_MAX_TRIPLES = 200
+_NOTABLE_PARITY_ERROR = 0.002
+_BAD_PARITY_ERROR = 0.016
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,14 @@ def judge(
                 "returns no `memory`; run on the backend directly."
             )
         if not model.first_order:
-            problems += _three_qubit_flips(model, moments)
+            triples = correlated_triples(model, moments)
+            worst = _worst_parity_error(triples)
+            if worst > _NOTABLE_PARITY_ERROR:
+                (problems if worst > _BAD_PARITY_ERROR else notes).append(
+                    f"Qubits {listing((each.qubits for each in triples), 4)} are correlated three "
+                    "or more at a time, and the model holds only pairs. A parity that involves "
+                    f"all three may be off by about {worst:.1%} beyond its error bar."
+                )
     return Verdict(
         cross_validated_error=errors.model if errors else None,
         product_error=errors.product if errors else None,
@@ -169,34 +176,7 @@ def _misfit_finding(model: ReadoutModel, misfit: Floats) -> list[str]:
     ]
 
 
-def _three_qubit_flips(model: ReadoutModel, moments: Moments) -> list[str]:
-    """Three qubits that flip together show up as three pairs, which the model would misdescribe."""
-    partners: dict[int, list[int]] = {}
-    linked = {pair.targets for pair in model.pairs}
-    for first, second in sorted(linked):
-        partners.setdefault(first, []).append(second)
-    triples = np.array(
-        [
-            (i, *rest)
-            for i, later in partners.items()
-            for rest in combinations(later, 2)
-            if rest in linked
-        ]
-    )[:_MAX_TRIPLES]
-    if not len(triples):
-        return []
-    cumulants, variances = np.zeros((2, len(triples)))
-    for row, rates in enumerate(moments.rates):
-        errors = moments.errors(row)
-        products = (errors.bits[:, triples] - rates[triples]).prod(axis=2)
-        cumulants += errors.counts @ products
-        variances += errors.counts @ products**2
-    found = np.abs(cumulants) > 5 * np.sqrt(variances)
+def _worst_parity_error(triples: Sequence[Triple]) -> float:
     # Summed, because a rare flip of many qubits at once is small in each of its many triples.
-    if np.abs(cumulants[found]).sum() < _THREE_QUBIT_CUMULANT * moments.shots.sum():
-        return []
-    names = [tuple(model.qubits[index] for index in triple) for triple in triples[found]]
-    return [
-        f"Qubits {listing(names, 4)} are correlated three or more at a time, and the model holds "
-        "only pairs. Do not trust observables that involve all three."
-    ]
+    together = sum(each.parity_error for each in triples if each.all_paired)
+    return max([together, *(each.parity_error for each in triples)])

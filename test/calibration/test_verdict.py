@@ -1,3 +1,6 @@
+import re
+
+import numpy as np
 import pytest
 from qiskit_ibm_runtime.fake_provider import FakeSherbrooke
 
@@ -65,6 +68,18 @@ def test_three_qubit_flips_are_reported_but_three_pairs_are_not():
 
     assert "(0, 2, 3) are correlated three or more at a time" in problems([(0, 2, 3)])[0]
     assert not problems([(0, 2), (2, 3)])
+
+
+def test_pairs_that_share_a_qubit_are_noted_with_the_bias_that_they_leave():
+    joint = [((0, 2), 0.025), ((2, 3), 0.025)]
+    backend = CorrelatedReadoutBackend([(0.01, 0.03)] * 5, joint_flips=joint, seed=3)
+    mitigator = calibrate(backend, 20_000)
+    (note,) = mitigator.verdict.notes
+    assert "(0, 2, 3)" in note
+    counts = to_counts(backend.read_out(np.zeros((1_000_000, 5), dtype=np.uint8)))
+    bias = mitigator.expectation_value(counts, "IZZIZ")[0] - 1
+    assert float(re.search(r"([\d.]+)%", note)[1]) / 100 == pytest.approx(bias, rel=0.3)
+    assert not calibrate(small_device()).verdict.notes
 
 
 def test_rare_flip_of_many_qubits_is_reported():
