@@ -11,7 +11,7 @@ from ..bits import Floats
 from ..calibration.calibrate import Calibration
 from ..errors import SpamPairsError, warn
 from ..mitigator import PairCorrelatedMitigator, calibration_of
-from .pooled import flip_covariances, significance_threshold, spectator_effects
+from .pooled import flip_covariances, mean_flip_rates, significance_threshold, spectator_effects
 
 _COLUMNS = {
     "quantity": object,
@@ -63,7 +63,7 @@ def _quantities(calibration: Calibration, qubits: Sequence[int]) -> dict[str, Se
     square = np.ix_(indices, indices)
     found: dict[str, Sequence[Floats]] = {}
     for state, rate in enumerate(["P(1|0)", "P(0|1)"]):
-        found[rate] = list(np.array([model.average(model.flips[i], state) for i in indices]).T)
+        found[rate] = [each[indices] for each in mean_flip_rates(calibration, state)]
         if calibration.moments is not None:
             effects = spectator_effects(calibration, state, others_idle=False)
             found[f"spectator on {rate}"] = [matrix[square] for matrix in effects]

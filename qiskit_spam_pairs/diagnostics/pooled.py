@@ -1,11 +1,11 @@
-"""Estimates for every two qubits, whether or not the model kept an effect between them."""
+"""Estimates from all circuits, whether or not the model kept an effect between two qubits."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy.special import chdtri
 
-from ..bits import Floats
+from ..bits import Floats, encode
 from ..calibration.calibrate import Calibration
 from ..calibration.moments import Moments, away_from_certainty
 from ..calibration.pair_screen import FALSE_DISCOVERY_CHANCE
@@ -26,6 +26,23 @@ def moments_of(calibration: Calibration) -> Moments:
     return calibration.moments
 
 
+def mean_flip_rates(calibration: Calibration, own_state: int) -> tuple[Floats, Floats]:
+    """Each qubit's flip rate, averaged over its spectators and over the run, and the error."""
+    model = calibration.model
+    values, errors = np.array([model.average(factor, own_state) for factor in model.flips]).T
+    if calibration.estimator != "sparse" or calibration.moments is None:
+        return values, errors
+    # That model's own errors allow for what it misses in any one state, which a mean averages out.
+    moments = calibration.moments
+    precisions = moments.shots[:, None] / _residuals(calibration)[1]
+    for qubit, factor in enumerate(model.flips):
+        basis = 1.0 * (np.arange(len(factor.table))[:, None] & factor.masks == factor.patterns)
+        design, mean = basis[encode(moments.states, factor.scope)], basis[own_state::2].mean(axis=0)
+        information = (design.T * precisions[:, qubit]) @ design
+        errors[qubit] = np.sqrt(mean @ np.linalg.pinv(information, hermitian=True) @ mean)
+    return values, errors
+
+
 def spectator_effects(
     calibration: Calibration, own_state: int, *, others_idle: bool
 ) -> tuple[Floats, Floats]:
@@ -35,18 +52,14 @@ def spectator_effects(
     from the residuals of all circuits, and is NaN if they cannot show it.
     """
     model, moments = calibration.model, moments_of(calibration)
-    predicted = model.flip_rates(moments.states)
     shots = moments.shots[:, None] * (moments.states == own_state)
-    residuals = moments.rates - predicted
-    rates = away_from_certainty(predicted, shots.sum(axis=0))
-    misfit = (shots * residuals**2 / (rates * (1 - rates))).sum(axis=0)
-    scatter = np.maximum(1, misfit / np.maximum(np.count_nonzero(shots, axis=0) - 1, 1))
+    residuals, per_shot = _residuals(calibration)
     values, variances = np.zeros((2, model.size, model.size))
     with np.errstate(divide="ignore", invalid="ignore"):
         for sign, chosen in [(1, 1.0 * moments.states), (-1, 1.0 - moments.states)]:
             total = shots.T @ chosen
             values += sign * (shots * residuals).T @ chosen / total
-            variances += (shots * rates * (1 - rates) * scatter).T @ chosen / total**2
+            variances += (shots * per_shot).T @ chosen / total**2
 
     for qubit, factor in enumerate(model.flips):
         cells = np.arange(len(factor.table))
@@ -74,3 +87,18 @@ def flip_covariances(calibration: Calibration) -> tuple[Floats, Floats]:
     errors = np.sqrt((independent + values.clip(min=0)) / total)
     np.fill_diagonal(errors, 0)
     return values, errors
+
+
+def _residuals(calibration: Calibration) -> tuple[Floats, Floats]:
+    """Per state and qubit: what the model misses, and the variance per shot with that scatter."""
+    moments = moments_of(calibration)
+    predicted = calibration.model.flip_rates(moments.states)
+    residuals, per_shot = moments.rates - predicted, np.zeros(predicted.shape)
+    for own_state in (0, 1):
+        chosen = moments.states == own_state
+        shots = moments.shots[:, None] * chosen
+        rates = away_from_certainty(predicted, shots.sum(axis=0))
+        misfit = (shots * residuals**2 / (rates * (1 - rates))).sum(axis=0)
+        scatter = np.maximum(1, misfit / np.maximum(chosen.sum(axis=0) - 1, 1))
+        per_shot += chosen * rates * (1 - rates) * scatter
+    return residuals, per_shot

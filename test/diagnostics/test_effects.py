@@ -5,7 +5,7 @@ from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError
 from qiskit_spam_pairs.diagnostics import compare_calibrations, correlation_volume, effects_table
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..devices import calibrate, calibration_counts, melbourne, run, small_device
+from ..devices import calibrate, calibration_counts, default_labels, melbourne, run, small_device
 from ..hardware import HANOI_10K, HANOI_100K, needs_recordings, recording
 
 
@@ -71,12 +71,27 @@ def test_changes_are_listed():
     assert changes == pytest.approx(expected, abs=0.003)
 
 
+def test_a_shift_smaller_than_the_scatter_between_circuits_is_listed():
+    def scattered(mean, seed):
+        rng, counts = np.random.default_rng(seed), {}
+        for label in default_labels(10):
+            rates = np.tile([0.01, 0.03], (10, 1))
+            rates[4, 1] = mean + rng.uniform(-0.008, 0.008)
+            counts |= calibration_counts(CorrelatedReadoutBackend(rates), 20_000, [label], rng)
+        return PairCorrelatedMitigator.from_counts(counts)
+
+    before = scattered(0.03, 1)
+    assert compare_calibrations(before, scattered(0.03, 2)).empty
+    table = compare_calibrations(before, scattered(0.037, 3))
+    assert table[["quantity", "qubit"]].to_numpy().tolist() == [["P(0|1)", 4]]
+
+
 @needs_recordings
 def test_the_two_hanoi_runs_differ():
     first, second = (
         run(recording(name).replay(), shots=10_000) for name in (HANOI_10K, HANOI_100K)
     )
     table = compare_calibrations(first, second)
-    assert len(table)
+    assert ["P(0|1)", 11] in table[["quantity", "qubit"]].to_numpy().tolist()
     assert table["change"].abs().max() < 0.03
     assert compare_calibrations(first, first).empty
