@@ -18,6 +18,7 @@ _PATTERN_COST = 4.0
 _CONDITION_COST = 2.0
 _SHORTLIST = 3
 _PATIENCE = 2
+_TIE = 1e-6  # scores this close differ by rounding, which varies between processors
 _DENSE_PRODUCT = 20_000  # beyond this it pays to skip the states that a parent does not match
 
 
@@ -47,7 +48,7 @@ class PatternSearch:
         best = self._grow(best)
         if _is_overdispersed(best):
             crowd = self._many_spectators()
-            if self.score(crowd) < self.score(best) - 1e-6:
+            if self.score(crowd) < self.score(best) - _TIE:
                 best = self._grow(crowd)
         return best
 
@@ -62,7 +63,7 @@ class PatternSearch:
                     break
                 condition = int(self._allowed[gains.round(6).argmax()]), 1
                 fit = fit_patterns(response, (*fit.patterns, tuple(sorted((*root, condition)))))
-                best = min(best, fit, key=self.score)
+                best = self._first_best([best, fit])
         return self._prune(best)
 
     def _grow(self, start: Fit) -> Fit:
@@ -75,9 +76,9 @@ class PatternSearch:
             ]
             if not trials:
                 break
-            current = min(trials, key=self.score)
+            current = self._first_best(trials)
             pruned = self._prune(current)
-            if self.score(pruned) < self.score(best) - 1e-6:
+            if self.score(pruned) < self.score(best) - _TIE:
                 best = current = pruned
                 setbacks = 0
                 continue
@@ -114,6 +115,11 @@ class PatternSearch:
     def score(self, fit: Fit) -> float:
         return fit.misfit + self._cost(fit.patterns)
 
+    def _first_best(self, fits: Sequence[Fit]) -> Fit:
+        """Equivalent sets of patterns tie, but lead the search different ways from there."""
+        scores = np.array([self.score(fit) for fit in fits])
+        return fits[int((scores <= scores.min() + _TIE).argmax())]
+
     def _prune(self, fit: Fit) -> Fit:
         """Drop patterns, or all those of one spectator, while that improves the score."""
         while fit.patterns:
@@ -124,14 +130,14 @@ class PatternSearch:
             options = {}
             for places, loss in zip(removals, _losses(fit, removals), strict=True):
                 rest = tuple(each for at, each in enumerate(patterns) if at not in places)
-                options[rest] = loss / (self._cost(patterns) - self._cost(rest))
+                options[rest] = round(loss / (self._cost(patterns) - self._cost(rest)), 6)
             # The estimated loss is too high where scatter would absorb some of it.
             hopeful = [
                 rest for rest in sorted(options, key=options.__getitem__) if options[rest] < 4
             ]
             trials = [fit_patterns(self.response, rest) for rest in hopeful[:2]]
-            smaller = min(trials, key=self.score, default=fit)
-            if self.score(smaller) >= self.score(fit):
+            smaller = self._first_best([fit, *trials])
+            if smaller is fit:
                 break
             fit = smaller
         return fit
@@ -181,7 +187,8 @@ class PatternSearch:
                 rows = np.flatnonzero(self.response.indicator(root))
                 joint = np.abs((signs[rows].T * pull[rows].astype(np.float32)) @ signs[rows])
                 np.fill_diagonal(joint, 0)
-                for place in divmod(int(joint.argmax()), len(joint)):
+                strongest = joint >= joint.max() * (1 - 1e-5)  # a tie, in single precision
+                for place in divmod(int(strongest.argmax()), len(joint)):
                     qubit = int(self._allowed[place])
                     parents += [tuple(sorted((*root, (qubit, value)))) for value in (1, 0)]
         return list(dict.fromkeys(parents))
