@@ -5,10 +5,13 @@ What is public is named in ``__all__`` here and in ``diagnostics``, ``visualizat
 """
 
 from .analysis import PairCorrelatedReadoutAnalysis
-from .calibration.neighborhoods import moore_neighborhoods
+from .design.neighborhoods import moore_neighborhoods
 from .errors import SpamPairsError, SpamPairsWarning
 from .experiment import PairCorrelatedReadoutExperiment
 from .mitigator import PairCorrelatedMitigator
+from .storage.former_modules import register_former_modules as _register_former_modules
+
+_register_former_modules()
 
 __version__ = "0.1.0"
 

@@ -20,9 +20,9 @@ from . import visualization
 from .diagnostics import effects_table
 from .diagnostics.effects import distances
 from .errors import SpamPairsError
-from .io.calibration_data import calibrate_experiment_data
-from .io.stored_results import FAILURE_RESULT, MITIGATOR_ARTIFACT, MITIGATOR_RESULT
+from .inputs.calibration_data import calibrate_experiment_data
 from .mitigator import PairCorrelatedMitigator, calibration_of
+from .storage.stored_results import FAILURE_RESULT, MITIGATOR_ARTIFACT, MITIGATOR_RESULT
 
 _MAX_MATRIX_FIGURE_QUBITS = 8
 

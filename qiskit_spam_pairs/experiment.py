@@ -13,15 +13,15 @@ from qiskit.providers import BackendV2, Options
 from qiskit.providers.basic_provider import BasicSimulator
 from qiskit_experiments.framework import BaseExperiment, ExperimentConfig, ExperimentData
 
-from . import execution
 from .analysis import PairCorrelatedReadoutAnalysis
 from .bits import Bits, to_strings
-from .calibration.designs import DESIGNS, design_states
-from .calibration.neighborhoods import Neighborhoods, resolve_neighborhoods
+from .design.designs import DESIGNS, design_states
+from .design.neighborhoods import Neighborhoods, resolve_neighborhoods
 from .errors import SpamPairsError, listing
-from .io.arguments import index_list, neighborhood_spec, one_of, whole_number
-from .io.counts import IQ_DATA
-from .io.devices import describe_device, device_coupling, working_qubits
+from .execution import submission as execution
+from .execution.devices import describe_device, device_coupling, working_qubits
+from .inputs.arguments import index_list, neighborhood_spec, one_of, whole_number
+from .inputs.counts import IQ_DATA
 
 
 class PairCorrelatedReadoutExperiment(BaseExperiment):

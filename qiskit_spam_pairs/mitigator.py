@@ -10,18 +10,13 @@ from qiskit_experiments.data_processing import BaseReadoutMitigator, LocalReadou
 from qiskit_experiments.framework import ExperimentData
 
 from .bits import Floats
-from .calibration.calibrate import Calibration, Provenance
-from .calibration.verdict import Verdict
+from .calibration import Calibration, Provenance
 from .errors import SpamPairsError, listing, warn
-from .io.arguments import calibrated_qubits, coupling_edges, index_list, one_of, whole_number
-from .io.calibration_data import calibrate_counts, calibrate_experiment_data
-from .io.diagonals import parse_diagonal
-from .io.json_files import PathLike, parse_json, read_json, write_atomically
-from .io.layout import read_counts
-from .io.product_imports import import_local_mitigator, import_m3_file
-from .io.sampler_results import Pub, read_pubs
-from .io.saved_format import from_document, to_text
-from .io.stored_results import raise_any_failure, stored_mitigators
+from .inputs.arguments import calibrated_qubits, coupling_edges, index_list, one_of, whole_number
+from .inputs.calibration_data import calibrate_counts, calibrate_experiment_data
+from .inputs.diagonals import parse_diagonal
+from .inputs.layout import read_counts
+from .inputs.sampler_results import Pub, read_pubs
 from .mitigation.corrector import CORRECTIONS, METHODS, Corrector
 from .mitigation.links import invert
 from .mitigation.problem import require_alive
@@ -36,6 +31,11 @@ from .results import (
     to_distribution,
     to_expectation_value,
 )
+from .storage.json_files import PathLike, parse_json, read_json, write_atomically
+from .storage.product_imports import import_local_mitigator, import_m3_file
+from .storage.saved_format import from_document, to_text
+from .storage.stored_results import raise_any_failure, stored_mitigators
+from .verdict.findings import Verdict
 
 
 class PairCorrelatedMitigator(BaseReadoutMitigator):

@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from ..bits import Floats, Ints
-from ..calibration.calibrate import Calibration
-from ..calibration.neighborhoods import hop_distances
+from ..calibration import Calibration
+from ..design.neighborhoods import hop_distances
 from ..errors import SpamPairsError
 from ..mitigator import PairCorrelatedMitigator, calibration_of
 from ..model.factor import Factor

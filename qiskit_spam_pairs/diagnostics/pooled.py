@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..bits import Floats, encode
-from ..calibration.calibrate import Calibration
-from ..calibration.moments import Moments, away_from_certainty
-from ..calibration.pair_screen import FALSE_DISCOVERY_CHANCE
+from ..calibration import Calibration
 from ..errors import SpamPairsError
+from ..fitting.moments import Moments, away_from_certainty
+from ..fitting.pair_screen import FALSE_DISCOVERY_CHANCE
 
 
 def significance_threshold(tests: int) -> float:

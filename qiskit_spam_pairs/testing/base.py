@@ -19,7 +19,7 @@ from qiskit.transpiler import CouplingMap, Target
 from qiskit_aer import AerSimulator
 
 from ..bits import Bits, to_integers
-from ..io.arguments import coupling_edges, whole_number
+from ..inputs.arguments import coupling_edges, whole_number
 
 
 class ShotBackend(AerSimulator):

@@ -13,9 +13,9 @@ from qiskit_aer import AerSimulator
 
 from ..bits import Bits, Floats, freeze, from_integers
 from ..errors import SpamPairsError
-from ..io.arguments import index_list
-from ..io.devices import device_coordinates, device_coupling
-from ..io.measurement_map import MeasurementMap
+from ..execution.devices import device_coordinates, device_coupling
+from ..inputs.arguments import index_list
+from ..inputs.measurement_map import MeasurementMap
 from .base import ShotBackend, classical_state
 
 _WIDEST_STATEVECTOR = 20

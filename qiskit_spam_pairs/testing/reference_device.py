@@ -9,7 +9,7 @@ import numpy as np
 from qiskit_ibm_runtime.fake_provider import FakeFez
 
 from ..errors import SpamPairsError
-from ..io.arguments import coupling_edges, whole_number
+from ..inputs.arguments import coupling_edges, whole_number
 from .correlated_backend import CorrelatedReadoutBackend
 
 _QUBITS = 156

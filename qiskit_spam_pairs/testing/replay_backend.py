@@ -10,8 +10,8 @@ from qiskit import QuantumCircuit
 
 from ..bits import Bits, to_strings
 from ..errors import SpamPairsError
-from ..io.arguments import index_list
-from ..io.counts import parse_keys, parse_tally
+from ..inputs.arguments import index_list
+from ..inputs.counts import parse_keys, parse_tally
 from .base import ShotBackend, classical_state
 
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..bits import Floats, Ints
+from ..fitting.moments import Moments, variance_of_covariance
+from ..fitting.pair_screen import PairScreen
 from ..model.readout_model import ReadoutModel
-from .moments import Moments, variance_of_covariance
-from .pair_screen import PairScreen
 
 _FOLDS = 5
 _ENOUGH_HELD_OUT = 200

@@ -11,7 +11,7 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray, PubResult
 
 from ..bits import Tally
-from ..calibration.calibrate import Provenance
+from ..calibration import Provenance
 from ..errors import SpamPairsError, listing, warn
 from ..mitigation.readings import Readings
 from .arguments import index_list

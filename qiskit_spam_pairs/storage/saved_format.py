@@ -11,14 +11,14 @@ import numpy as np
 from scipy import sparse
 
 from ..bits import Floats, Ints, to_strings
-from ..calibration.calibrate import ESTIMATORS, Calibration, Provenance
-from ..calibration.moments import Moments
-from ..calibration.verdict import Verdict
+from ..calibration import ESTIMATORS, Calibration, Provenance
 from ..errors import SpamPairsError
+from ..fitting.moments import Moments
+from ..inputs.arguments import coupling_edges, index_list, one_of, whole_number
+from ..inputs.counts import parse_keys, parse_tally
 from ..model.factor import MAX_SCOPE, Factor, Terms
 from ..model.readout_model import ReadoutModel
-from .arguments import coupling_edges, index_list, one_of, whole_number
-from .counts import parse_keys, parse_tally
+from ..verdict.findings import Verdict
 
 FORMAT = "qiskit-spam-pairs"
 VERSION = 1

@@ -21,7 +21,7 @@ from qiskit_experiments.framework import BaseExperiment
 from qiskit_ibm_runtime import IBMBackend
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
-from .errors import SpamPairsError, warn
+from ..errors import SpamPairsError, warn
 
 DEFAULT_SHOTS = 4096
 MAX_EXECUTIONS_PER_JOB = 10_000_000

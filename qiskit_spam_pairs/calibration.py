@@ -8,17 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse as scipy_sparse
 
-from ..bits import Floats
-from ..errors import SpamPairsError, listing
-from ..model.factor import Terms
-from ..model.readout_model import ReadoutModel
-from .filtered import fit_filtered
-from .moments import Moments, away_from_certainty
-from .neighborhoods import Neighborhoods
-from .pair_screen import screen_pairs
-from .sparse import fit_sparse
-from .validation import cross_validate, validate_filtered
-from .verdict import Verdict, blind_spots, judge
+from .bits import Floats
+from .design.neighborhoods import Neighborhoods
+from .errors import SpamPairsError, listing
+from .fitting.filtered import fit_filtered
+from .fitting.moments import Moments, away_from_certainty
+from .fitting.pair_screen import screen_pairs
+from .fitting.sparse import fit_sparse
+from .model.factor import Terms
+from .model.readout_model import ReadoutModel
+from .verdict.findings import Verdict, blind_spots, judge
+from .verdict.validation import cross_validate, validate_filtered
 
 ESTIMATORS = ("sparse", "filtered")
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from qiskit.providers import BackendV2
 
-from ..calibration.neighborhoods import Edges
+from ..design.neighborhoods import Edges
 from ..errors import SpamPairsError
-from .arguments import coupling_edges
+from ..inputs.arguments import coupling_edges
 
 
 def working_qubits(backend: BackendV2) -> list[int]:

@@ -10,9 +10,9 @@ from scipy.special import chdtrc
 
 from ..bits import Floats, distinct_rows
 from ..errors import listing
+from ..fitting.moments import Moments, away_from_certainty
+from ..fitting.triples import Triple, correlated_triples
 from ..model.readout_model import ReadoutModel
-from .moments import Moments, away_from_certainty
-from .triples import Triple, correlated_triples
 from .validation import HeldOutErrors
 
 _NOISY = 0.15

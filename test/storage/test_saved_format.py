@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, diagnostics
-from qiskit_spam_pairs.io import json_files
+from qiskit_spam_pairs.storage import json_files
 from qiskit_spam_pairs.testing import reference_backend
 
 from ..devices import calibrated_reference, run, small_device, to_counts

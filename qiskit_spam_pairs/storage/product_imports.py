@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from qiskit_experiments.data_processing import LocalReadoutMitigator
 
-from ..calibration.calibrate import Calibration, Provenance, product_calibration
+from ..calibration import Calibration, Provenance, product_calibration
 from ..errors import SpamPairsError, warn
-from .arguments import index_list, whole_number
+from ..inputs.arguments import index_list, whole_number
 from .json_files import PathLike, read_json
 
 

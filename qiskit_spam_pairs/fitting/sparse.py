@@ -10,12 +10,12 @@ from scipy import sparse
 from scipy.special import chdtri
 
 from ..bits import Bits, Floats, Ints, encode
+from ..design.neighborhoods import Neighborhoods, pair_spectators
 from ..errors import SpamPairsError, listing
 from ..model.factor import Terms
 from ..model.readout_model import ReadoutModel
 from .drift import refit_if_drifting
 from .moments import Moments, away_from_certainty, variance_of_covariance
-from .neighborhoods import Neighborhoods, pair_spectators
 from .pair_screen import FALSE_DISCOVERY_CHANCE, PairScreen, flips_are_the_rule
 from .regression import Fit, Pattern, Response, own_pattern
 from .selection import PatternSearch

@@ -10,14 +10,14 @@ from typing import Any
 from qiskit_experiments.framework import ExperimentData
 
 from ..bits import Bits, Tally, to_strings
-from ..calibration.calibrate import ESTIMATORS, Calibration, Provenance, calibrate
-from ..calibration.designs import MAX_CIRCUITS
-from ..calibration.moments import Moments
-from ..calibration.neighborhoods import resolve_neighborhoods
+from ..calibration import ESTIMATORS, Calibration, Provenance, calibrate
+from ..design.designs import MAX_CIRCUITS
+from ..design.neighborhoods import resolve_neighborhoods
 from ..errors import SpamPairsError
+from ..execution.devices import describe_device
+from ..fitting.moments import Moments
 from .arguments import coupling_edges, index_list, neighborhood_spec, one_of
 from .counts import IQ_DATA, parse_keys, parse_tally
-from .devices import describe_device
 
 _MAX_INPUT_CIRCUITS = 4 * MAX_CIRCUITS
 

@@ -8,7 +8,7 @@ from itertools import islice
 from numbers import Integral, Real
 from typing import Any
 
-from ..calibration.neighborhoods import NeighborhoodSpec
+from ..design.neighborhoods import NeighborhoodSpec
 from ..errors import SpamPairsError, listing
 
 MAX_QUBITS = 2000

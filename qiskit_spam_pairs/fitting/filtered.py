@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from ..bits import Floats, Ints, encode, from_integers, to_strings
+from ..design.designs import filter_range, filter_scopes, filtered_states
+from ..design.neighborhoods import Neighborhoods
 from ..errors import SpamPairsError, listing
 from ..model.factor import Terms
 from ..model.readout_model import ReadoutModel
-from .designs import filter_range, filter_scopes, filtered_states
 from .moments import Moments, away_from_certainty, variance_of_covariance
-from .neighborhoods import Neighborhoods
 
 
 def fit_filtered(

@@ -1,0 +1,1 @@
+"""Neighbourhoods, and the states that a calibration prepares. Internal."""

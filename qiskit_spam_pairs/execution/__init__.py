@@ -1,0 +1,1 @@
+"""Plan a run, submit it, and read back how it ran. Internal."""

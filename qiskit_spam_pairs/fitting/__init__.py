@@ -1,0 +1,1 @@
+"""The moments of the counts, and the estimators that fit a model to them. Internal."""

@@ -1,0 +1,1 @@
+"""Users' counts, results, circuits, observables and arguments, read into arrays. Internal."""

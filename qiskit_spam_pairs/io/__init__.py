@@ -1,1 +1,0 @@
-"""Where outside data is parsed and bit order is settled. Internal."""

@@ -1,0 +1,1 @@
+"""How well a model holds up, and what a user should know about it. Internal."""
