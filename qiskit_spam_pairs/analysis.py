@@ -16,11 +16,12 @@ from qiskit_experiments.framework import (
     FigureData,
 )
 
-from . import visualization
+from . import upstream, visualization
+from .analysis_steps import fit_run
 from .diagnostics import effects_table
 from .diagnostics.effects import distances
 from .errors import SpamPairsError
-from .inputs.calibration_data import calibrate_experiment_data
+from .execution.calibration_run import read_experiment_data
 from .mitigator import PairCorrelatedMitigator, calibration_of
 from .storage.stored_results import FAILURE_RESULT, MITIGATOR_ARTIFACT, MITIGATOR_RESULT
 
@@ -54,19 +55,16 @@ class PairCorrelatedReadoutAnalysis(BaseAnalysis):
         self, experiment_data: ExperimentData, replace_results: bool = False, **options: Any
     ) -> ExperimentData:
         """Analyse the data. The arguments are the framework's."""
-        # Decoding leaves an empty results table without columns, which the framework trips over.
-        table = experiment_data.analysis_results(dataframe=True, columns="all", block=False)
-        if table.columns.empty:
-            experiment_data._analysis_results.clear()
+        upstream.restore_result_columns(experiment_data)
         return super().run(experiment_data, replace_results, **options)
 
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
         try:
-            calibration = calibrate_experiment_data(
-                experiment_data, self.options.neighborhoods, self.options.estimator
-            )
+            run = read_experiment_data(experiment_data)
+            calibration = fit_run(run, self.options.neighborhoods, self.options.estimator)
         except SpamPairsError as error:
-            if not experiment_data.metadata.get("is_component"):
+            labels = [entry.get("metadata") or {} for entry in experiment_data.data()]
+            if not any(each.get("is_component") for each in [experiment_data.metadata, *labels]):
                 raise
             # A composite analysis discards its components' exceptions, but keeps their results.
             return [AnalysisResultData(FAILURE_RESULT, str(error), quality="bad")], []

@@ -1,51 +1,27 @@
-"""From the counts of prepared states to everything that a mitigator holds."""
+"""A model with its evidence, and the steps that lead there from a calibration's moments."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse as scipy_sparse
 
 from .bits import Floats
 from .design.neighborhoods import Neighborhoods
-from .errors import SpamPairsError, listing
+from .errors import listing
 from .fitting.filtered import fit_filtered
 from .fitting.moments import Moments, away_from_certainty
 from .fitting.pair_screen import screen_pairs
 from .fitting.sparse import fit_sparse
 from .model.factor import Terms
 from .model.readout_model import ReadoutModel
+from .provenance import Provenance
 from .verdict.findings import Verdict, blind_spots, judge
 from .verdict.validation import cross_validate, validate_filtered
 
 ESTIMATORS = ("sparse", "filtered")
-
-
-@dataclass(frozen=True)
-class Provenance:
-    """Where and when a calibration was taken. Whatever is not known is ``None`` or empty.
-
-    Attributes:
-        backend: The backend's name.
-        time: When the data was taken, or else when it was analysed, in ISO 8601.
-        job_ids: The jobs that gave the data.
-        shots: The total number of shots, over all circuits.
-        twirled: Whether measurement twirling was on.
-        device_qubits: The number of qubits of the whole device.
-        coupling: The device's couplings, as pairs of physical qubits.
-        coordinates: The position of each calibrated qubit, in the mitigator's order.
-    """
-
-    backend: str | None = None
-    time: str | None = None
-    job_ids: tuple[str, ...] = ()
-    shots: int | None = None
-    twirled: bool | None = None
-    device_qubits: int | None = None
-    coupling: tuple[tuple[int, int], ...] | None = None
-    coordinates: tuple[tuple[float, float], ...] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +50,9 @@ def calibrate(
     provenance: Provenance,
     missing: Sequence[str] = (),
 ) -> Calibration:
-    if estimator not in ESTIMATORS:
-        raise SpamPairsError(f'`estimator` must be "sparse" or "filtered", not {estimator!r}.')
+    provenance = replace(provenance, shots=round(float(moments.shots.sum())))
+    if estimator == "filtered":
+        moments = moments.by_state()
     screen = screen_pairs(moments)
     notes = []
     if estimator == "sparse":
@@ -99,7 +76,10 @@ def calibrate(
         errors = validate_filtered(moments, model)
     verdict = judge(model, moments, errors, missing=missing, notes=notes)
     upper = np.triu(screen.covariance, 1)
-    return Calibration(model, estimator, verdict, provenance, moments.thinned(), upper + upper.T)
+    model = replace(model, mask_variance=moments.mask_variance)
+    return Calibration(
+        model, estimator, verdict, provenance, moments.by_state().thinned(), upper + upper.T
+    )
 
 
 def product_calibration(

@@ -3,23 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import StatevectorSampler
 from qiskit.providers import BackendV2, Options
-from qiskit.providers.basic_provider import BasicSimulator
-from qiskit_experiments.framework import BaseExperiment, ExperimentConfig, ExperimentData
+from qiskit.transpiler import TranspilerError
+from qiskit_experiments.framework import (
+    BaseAnalysis,
+    BaseExperiment,
+    ExperimentConfig,
+    ExperimentData,
+)
 
+from . import upstream
 from .analysis import PairCorrelatedReadoutAnalysis
 from .bits import Bits, to_strings
+from .design.circuits import calibration_circuits
 from .design.designs import DESIGNS, design_states
 from .design.neighborhoods import Neighborhoods, resolve_neighborhoods
-from .errors import SpamPairsError, listing
-from .execution import submission as execution
+from .design.ordering import repeated_for_composite
+from .errors import SpamPairsError, listing, warn
+from .execution import refusals
 from .execution.devices import describe_device, device_coupling, working_qubits
+from .execution.jobs import RefusedJob
+from .execution.plan import DEFAULT_SHOTS, RunPlan, plan_run
+from .execution.route import Route, choose_route, resolve_backend
+from .execution.submission import stamped, submit_plan
 from .inputs.arguments import index_list, neighborhood_spec, one_of, whole_number
 from .inputs.counts import IQ_DATA
 
@@ -39,7 +51,7 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
 
     Args:
         physical_qubits: Bit i of a prepared state is ``physical_qubits[i]``. By default, all of
-            the backend's qubits that it does not mark as faulty.
+            the backend's qubits that are not faulty and have no faulty gate.
         backend: The backend. It can also be given to :meth:`run`.
         neighborhoods: The qubits whose state may affect each qubit's readout. ``"auto"`` learns
             them from the data. Otherwise a number of hops on the device's coupling map,
@@ -65,13 +77,9 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         self._follows_backend = not qubits
         self._neighborhoods = neighborhood_spec(neighborhoods)
         self._design = one_of(design, "design", DESIGNS)
-        self._sampler: Any = None
-        self._runs_alone = self._is_component = False
-        self._twirled: bool | None = None
         self._cached_states: tuple[Any, Bits] | None = None
-        # The framework stores the arguments as passed, and a range would not survive JSON.
-        self.__init_kwargs__.update(
-            physical_qubits=list(qubits) or None, neighborhoods=self._neighborhoods
+        upstream.replace_stored_arguments(
+            self, physical_qubits=list(qubits) or None, neighborhoods=self._neighborhoods
         )
         super().__init__(qubits, analysis=PairCorrelatedReadoutAnalysis(), backend=backend)
         self.analysis.set_options(estimator=self._estimator)
@@ -87,24 +95,27 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
 
     @property
     def total_shots(self) -> int:
-        """Circuits times shots, which are 4096 each unless set with ``set_run_options``."""
-        return self.num_circuits * self._shots
+        """Circuits times shots.
+
+        Unless you set them, each circuit has 4096 shots, or fewer if those would take the
+        experiment's backend over three minutes.
+        """
+        if self.backend is None:
+            return self.num_circuits * (self._asked_shots or DEFAULT_SHOTS)
+        return self.num_circuits * self._own_plan().executions
+
+    @property
+    def estimated_seconds(self) -> float | None:
+        """The QPU time on the experiment's backend, or None if the backend gives no timings.
+
+        It follows the run options, ``shots`` and ``rep_delay`` among them. It cannot know the
+        options of a Sampler that is passed to :meth:`run` later.
+        """
+        return None if self.backend is None else self._own_plan().seconds
 
     def circuits(self) -> list[QuantumCircuit]:
         """One circuit per prepared state, which its metadata gives as ``state_label``."""
-        states, qubits = self._states(), range(self.num_qubits)
-        measurement = QuantumCircuit(self.num_qubits, self.num_qubits)
-        measurement.barrier()
-        measurement.measure(qubits, qubits)
-        circuits = []
-        for index, (state, label) in enumerate(zip(states, to_strings(states), strict=True)):
-            circuit = measurement.copy_empty_like(f"readout_calibration_{index}")
-            circuit.metadata = {"state_label": label, "physical_qubits": list(self.physical_qubits)}
-            for qubit in np.flatnonzero(state).tolist():
-                circuit.x(qubit)
-            circuit.compose(measurement, inplace=True, copy=False)
-            circuits.append(circuit)
-        return circuits
+        return calibration_circuits(self._states(), self.physical_qubits, self._readings)
 
     def run(
         self,
@@ -119,20 +130,35 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
 
         Without a ``sampler``, IBM's backends, real or fake, are run through the runtime Sampler,
         and any other backend through its own ``run``.
+
+        Raises:
+            SpamPairsError: The backend would reject the run, or its data could not be analysed.
+                Nothing has been submitted then.
         """
-        experiment = self.copy()
-        experiment._runs_alone, experiment._sampler = True, sampler
-        backend = getattr(sampler, "_backend", None) or backend or self.backend
-        if backend is None and isinstance(sampler, StatevectorSampler) and self.physical_qubits:
-            backend = BasicSimulator()
-        if not isinstance(backend, BackendV2):
-            raise SpamPairsError(
-                "There is no backend to transpile for. Pass a BackendV2 to `run` as `backend`, "
-                "beside any sampler that has none of its own."
+        experiment = self._bound_to(backend, sampler, run_options)
+        if isinstance(analysis, BaseAnalysis):
+            experiment.analysis = analysis
+        data = ExperimentData(experiment=experiment)
+        data.add_jobs(experiment._submit(sampler, backend_run), timeout=timeout)
+        return experiment.analysis.run(data) if analysis and experiment.analysis else data
+
+    def submit(
+        self, backend: BackendV2 | None = None, sampler: Any = None, **run_options: Any
+    ) -> list[Any]:
+        """Submit the circuits as :meth:`run` does, and return the jobs at once.
+
+        Nothing waits in the background, so the script can end. Give the jobs to
+        :meth:`PairCorrelatedMitigator.from_jobs`, now or on another day.
+        """
+        backend_run = run_options.pop("backend_run", None)
+        jobs = self._bound_to(backend, sampler, run_options)._submit(sampler, backend_run)
+        refused = [job.error_message() for job in jobs if isinstance(job, RefusedJob)]
+        if refused:
+            warn(
+                f"{len(refused)} of {len(jobs)} jobs could not be submitted ({refused[0]}). The "
+                "others are returned, and `from_jobs` fits what they hold."
             )
-        return super(PairCorrelatedReadoutExperiment, experiment).run(
-            backend, None, analysis, timeout, backend_run, **run_options
-        )
+        return [job for job in jobs if not isinstance(job, RefusedJob)]
 
     @classmethod
     def _default_experiment_options(cls) -> Options:
@@ -145,11 +171,65 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         return "filtered" if self._design == "filtered" else "sparse"
 
     @property
-    def _shots(self) -> int:
+    def _readings(self) -> int:
+        return 1
+
+    @property
+    def _asked_shots(self) -> int | None:
         shots = self.run_options.get("shots")
-        if shots is None:
-            return execution.default_shots(self.backend, self._sampler)
-        return whole_number(shots, "shots", 1)
+        return None if shots is None else whole_number(shots, "shots", 1)
+
+    def _bound_to(
+        self, backend: BackendV2 | None, sampler: Any, run_options: Mapping[str, Any]
+    ) -> PairCorrelatedReadoutExperiment:
+        experiment = self.copy()
+        experiment.backend = resolve_backend(backend, sampler, self.backend)
+        experiment.set_run_options(**run_options)
+        return experiment
+
+    def _plan(self, route: Route) -> RunPlan:
+        return plan_run(
+            route,
+            self.num_circuits,
+            shots=self._asked_shots,
+            max_circuits=self.experiment_options.max_circuits,
+            readings=self._readings,
+        )
+
+    def _own_plan(self) -> RunPlan:
+        delay = {"rep_delay": self.run_options.get("rep_delay")}
+        return self._plan(Route(self.backend, None, delay, None))
+
+    def _submit(self, sampler: Any, backend_run: bool | None) -> list[Any]:
+        if backend_run is None:
+            backend_run = upstream.prefers_backend_run(self)
+        route = choose_route(self.backend, sampler, dict(self.run_options), backend_run=backend_run)
+        return submit_plan(*self._prepare(route))
+
+    def _prepare(self, route: Route) -> tuple[RunPlan, list[QuantumCircuit], dict[str, Any]]:
+        """The checked plan, the circuits as they will run, and their description."""
+        self._require_classified_bits()
+        plan = self._plan(route)
+        refusals.check_plan(plan, self.physical_qubits)
+        circuits = self.circuits()
+        # That sampler has no device, and would simulate every idle qubit of a transpiled circuit.
+        if not isinstance(route.sampler, StatevectorSampler):
+            circuits = self._transpiled()
+        return plan, circuits, self._description() | {"settings": asdict(route.settings)}
+
+    def _transpiled(self) -> list[QuantumCircuit]:
+        try:
+            return super()._transpiled_circuits()
+        except TranspilerError as error:
+            raise SpamPairsError(
+                f"The calibration cannot be transpiled for {self.backend.name!r}: {error.message} "
+                "Leave out the qubits that lack an X gate or a measurement."
+            ) from error
+
+    def _require_classified_bits(self) -> None:
+        level = self.run_options.get("meas_level", 2)
+        if level != 2:
+            raise SpamPairsError(f"The run has meas_level={int(level)}. {IQ_DATA}")
 
     def _set_backend(self, backend: BackendV2) -> None:
         if self._follows_backend:
@@ -195,50 +275,38 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
             self._cached_states = arguments, design_states(*arguments)
         return self._cached_states[1]
 
-    def _finalize(self) -> None:
-        if self.run_options.get("meas_level", 2) != 2:
-            raise SpamPairsError(IQ_DATA)
-        known, sampler = True, self._sampler
-        self._is_component = not self._runs_alone
-        if self._is_component:
-            known, sampler = execution.composite_sampler(self.backend)
-        self._twirled = execution.twirls_measurements(sampler) if known else None
-        execution.warn_of_simulation_traps(self.backend, sampler, self.num_qubits)
-
-    def _metadata(self) -> dict[str, Any]:
-        """Everything that the analysis needs, since in a composite it cannot ask the experiment."""
-        return super()._metadata() | {
+    def _description(self) -> dict[str, Any]:
+        """Everything that the analysis needs, as plain JSON values."""
+        options = self.analysis.options if self.analysis else {}
+        return {
             "planned_states": to_strings(self._states()),
             "neighborhoods": self._portable_neighborhoods(),
-            "estimator": self._estimator,
+            "estimator": options.get("estimator") or self._estimator,
             "device": describe_device(self.backend, self.physical_qubits),
-            "twirled": self._twirled,
-            "is_component": self._is_component,
         }
 
-    def _transpiled_circuits(self) -> list[QuantumCircuit]:
-        # That sampler has no device, and would simulate every idle qubit of a transpiled circuit.
-        if isinstance(self._sampler, StatevectorSampler):
-            return self.circuits()
-        return super()._transpiled_circuits()
+    def _metadata(self) -> dict[str, Any]:
+        origin = {"follows_backend": self._follows_backend}
+        return super()._metadata() | self._description() | origin
 
     def _max_circuits(self, backend: BackendV2 | None = None) -> int:
-        limit = execution.circuits_per_job(self._shots, bool(self._twirled))
-        return min(limit, super()._max_circuits(backend) or limit)
+        return self._plan(Route(backend or self.backend, None, {}, None)).circuits_per_job
 
-    def _run_jobs(
-        self, circuits: list[QuantumCircuit], sampler: Any = None, **run_options: Any
-    ) -> list[Any]:
-        sampler = self._sampler if sampler is None else sampler
-        run_options["shots"], per_job = self._shots, self._max_circuits()
-        # The experiment data keeps this object, and a later run must not inherit these.
-        self._sampler, self._runs_alone = None, False
-        if self._backend_run or (sampler is None and not execution.is_from_ibm(self.backend)):
-            return execution.run_on_backend(self.backend, circuits, per_job, run_options)
-        run_job = super()._run_jobs
-        return execution.run_on_sampler(
-            self.backend, sampler, run_job, circuits, per_job, run_options
-        )
+    # `run` and `submit` do not use the next two hooks, so only a composite parent calls them.
+
+    def _finalize(self) -> None:
+        self._require_classified_bits()
+        options = dict(self.run_options)
+        refusals.check_component(self.backend, self.physical_qubits, options, self._readings)
+
+    def _transpiled_circuits(self) -> list[QuantumCircuit]:
+        transpiled = self._transpiled()
+        rng = np.random.default_rng([self.experiment_options.seed, *self.physical_qubits])
+        circuits = []
+        for index, row in enumerate(repeated_for_composite(len(transpiled), rng)):
+            circuits.append(transpiled[row].copy(f"readout_calibration_{index}"))
+            circuits[-1].metadata |= {"index": index, "is_component": True}
+        return stamped(circuits, self._description())
 
     def __json_encode__(self) -> ExperimentConfig:
         """The backend is not stored, so store what was taken from it."""

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
+from datetime import datetime
 from typing import Any, NoReturn
 
 import numpy as np
 from qiskit_experiments.data_processing import BaseReadoutMitigator, LocalReadoutMitigator
 from qiskit_experiments.framework import ExperimentData
 
+from .analysis_steps import completed_from_parent, fit_run
 from .bits import Floats
-from .calibration import Calibration, Provenance
+from .calibration import Calibration
 from .errors import SpamPairsError, listing, warn
+from .execution.calibration_run import CalibrationRun, read_collected, read_experiment_data
+from .execution.collection import collect_jobs, recover_downloads
 from .inputs.arguments import calibrated_qubits, coupling_edges, index_list, one_of, whole_number
-from .inputs.calibration_data import calibrate_counts, calibrate_experiment_data
+from .inputs.calibration_counts import read_calibration_counts
 from .inputs.diagonals import parse_diagonal
 from .inputs.layout import read_counts
 from .inputs.sampler_results import Pub, read_pubs
@@ -24,6 +28,7 @@ from .mitigation.readings import Readings
 from .model.dense import dense_matrix, require_dense_size
 from .model.readout_model import ReadoutModel, single_qubit_matrices
 from .progress import with_progress
+from .provenance import Provenance, to_timestamp
 from .results import (
     ExpectationValue,
     MitigatedProbDistribution,
@@ -93,6 +98,9 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         if not isinstance(data, ExperimentData):
             raise SpamPairsError(f"Expected the result of `exp.run`, not a {type(data).__name__}.")
         data.block_for_results()
+        # A failed download cancels the analysis, although the job's data is there to be had.
+        if recover_downloads(data) and getattr(data.experiment, "analysis", None):
+            data.experiment.analysis.run(data, replace_results=True).block_for_results()
         wanted = set() if qubits is None else set(index_list(qubits, "qubits"))
         found = [
             each if isinstance(each, cls) else cls(each.get("calibration"))
@@ -102,14 +110,37 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         if not matching or not wanted:
             raise_any_failure(data, tolerate_jobs=bool(found))
         if not found:
-            found = [cls(calibrate_experiment_data(data))]
+            found = [cls(fit_run(read_experiment_data(data)))]
             matching = [each for each in found if wanted.issubset(each.qubits)]
         if len(matching) != 1:
             raise SpamPairsError(
                 f"The data holds calibrations of {listing(each.qubits for each in found)}. Pass "
                 "`qubits` that belong to exactly one of them, or pass one child's data."
             )
-        return _with_problems_announced(matching[0])
+        stored = calibration_of(matching[0])
+        completed = completed_from_parent(stored, data)
+        return _with_problems_announced(matching[0] if completed is stored else cls(completed))
+
+    @classmethod
+    def from_jobs(cls, jobs: Any, qubits: Iterable[int] | None = None) -> PairCorrelatedMitigator:
+        """Wait for a calibration's jobs and fit a mitigator. It needs nothing but the jobs.
+
+        If some of the jobs failed, it fits what the others hold, and warns.
+
+        Args:
+            jobs: What ``submit`` returned, or the same jobs from ``service.job``, in any order.
+            qubits: If the jobs hold several calibrations, qubits of the one wanted.
+        """
+        wanted = () if qubits is None else index_list(qubits, "qubits")
+        collected = collect_jobs(jobs)
+        failures = f"{len(collected.failures)} job(s) failed: {listing(collected.failures, 3)}."
+        try:
+            mitigator = cls(fit_run(read_collected(collected, wanted)))
+        except SpamPairsError as error:
+            raise SpamPairsError(f"{failures} {error}") if collected.failures else error from None
+        if collected.failures:
+            warn(f"{failures} The calibration is fitted to the data of the others.")
+        return _with_problems_announced(mitigator)
 
     @classmethod
     def from_counts(
@@ -133,9 +164,12 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
             coupling_map: The device's couplings, for neighbourhoods in hops and for distances.
             shots: The shots per circuit, if the counts are probabilities.
         """
-        provenance = Provenance(coupling=coupling_edges(coupling_map))
-        fitted = calibrate_counts(counts, qubits, neighborhoods, estimator, provenance, shots=shots)
-        return _with_problems_announced(cls(fitted))
+        origin = Provenance(
+            time=to_timestamp(datetime.now()), coupling=coupling_edges(coupling_map)
+        )
+        register, moments = read_calibration_counts(counts, qubits, shots, None)
+        run = CalibrationRun(register, moments, origin, {}, ())
+        return _with_problems_announced(cls(fit_run(run, neighborhoods, estimator)))
 
     @classmethod
     def from_local(
@@ -208,7 +242,7 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         is spread over strings seen once as it is. For averages, use :meth:`expectation_value`.
         """
         correct = self._distribution_of(method, absent_neighbors, None, None)
-        return correct(read_counts(data, self.qubits, qubits, clbits, shots))
+        return correct(read_counts(data, self.qubits, self.provenance, qubits, clbits, shots))
 
     def probabilities(
         self,
@@ -232,7 +266,7 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         """
         correction = one_of(correction, "correction", CORRECTIONS)
         correct = self._distribution_of(method, absent_neighbors, correction, iterations)
-        return correct(read_counts(data, self.qubits, qubits, clbits, shots))
+        return correct(read_counts(data, self.qubits, self.provenance, qubits, clbits, shots))
 
     def expectation_value(
         self,
@@ -256,7 +290,7 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
                 gives an approximate value and a warning.
         """
         options = _options(method, absent_neighbors)
-        readings = read_counts(data, self.qubits, qubits, clbits, shots)
+        readings = read_counts(data, self.qubits, self.provenance, qubits, clbits, shots)
         observable = parse_diagonal(diagonal, len(readings.outputs))
         return to_expectation_value(*self._corrector.expectation(readings, observable, *options))
 

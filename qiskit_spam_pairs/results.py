@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from qiskit.result import ProbDistribution, QuasiDistribution
 
+from . import upstream
 from .bits import to_integers
 from .mitigation.corrector import Distribution
 from .mitigation.valid import project
@@ -79,6 +80,6 @@ def to_expectation_value(mean: Any, error: Any, method: str, cut_error: float) -
 
 
 def _label(distribution: Any, num_bits: int, method: str, cut_error: float) -> None:
-    # Qiskit reads `_num_bits` for the default width of `binary_probabilities`.
-    distribution.num_bits = distribution._num_bits = num_bits
+    upstream.set_width_of_distribution(distribution, num_bits)
+    distribution.num_bits = num_bits
     distribution.method, distribution.cut_error = method, cut_error

@@ -123,10 +123,16 @@ def calibrate(backend, shots=4096, labels=None, seed=None, **options):
     return PairCorrelatedMitigator.from_counts(counts, coupling_map=backend.coupling_map, **options)
 
 
+def experiment(qubits=None, backend=None, **options):
+    """One that draws no figures."""
+    made = PairCorrelatedReadoutExperiment(qubits, backend, **options)
+    made.analysis.set_options(plot=False)
+    return made
+
+
 def run(backend, qubits=None, *, shots=None, **options):
-    experiment = PairCorrelatedReadoutExperiment(qubits, backend, **options)
-    experiment.analysis.set_options(plot=False)
-    return PairCorrelatedMitigator.from_experiment_data(experiment.run(shots=shots))
+    data = experiment(qubits, backend, **options).run(shots=shots)
+    return PairCorrelatedMitigator.from_experiment_data(data)
 
 
 @cache

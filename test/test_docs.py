@@ -3,15 +3,15 @@
 import json
 import re
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 import qiskit_ibm_runtime
 
-from qiskit_spam_pairs.testing import reference_backend
+from .ibm_stand_in import HERON, NIGHTHAWK, Server, needs_executor
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+HARDWARE = ROOT / "docs" / "hardware.md"
 EXAMPLE = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
 # Aer's random numbers may differ between versions, so decimals need only be close.
 DECIMAL = re.compile(r"-?\d+\.\d+")
@@ -23,22 +23,41 @@ def examples(page):
 
 def provide_what_a_reader_has(monkeypatch, folder):
     monkeypatch.chdir(folder)
-    service = SimpleNamespace(least_busy=lambda **_: reference_backend(9))
-    monkeypatch.setattr(qiskit_ibm_runtime, "QiskitRuntimeService", lambda: service)
     cals = {"shots": 1000, "cals": [[[0.99, 0.02], [0.01, 0.98]]]}
     Path("m3_cals.json").write_text(json.dumps(cals))
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples(page, monkeypatch, tmp_path, capsys):
-    provide_what_a_reader_has(monkeypatch, tmp_path)
+def run_examples(page, capsys, compare=True):
     namespace = {}
     for code, expected in examples(page):
         exec(compile(code, page.name, "exec"), namespace)
         printed = capsys.readouterr().out
-        assert DECIMAL.sub("#", printed).split() == DECIMAL.sub("#", expected).split()
-        numbers = [list(map(float, DECIMAL.findall(text))) for text in (printed, expected)]
-        assert numbers[0] == pytest.approx(numbers[1], abs=0.021)
+        if compare:
+            assert DECIMAL.sub("#", printed).split() == DECIMAL.sub("#", expected).split()
+            numbers = [list(map(float, DECIMAL.findall(text))) for text in (printed, expected)]
+            assert numbers[0] == pytest.approx(numbers[1], abs=0.021)
+    return namespace
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if examples(page) and page != HARDWARE],
+    ids=lambda page: page.name,
+)
+def test_examples(page, monkeypatch, tmp_path, capsys):
+    provide_what_a_reader_has(monkeypatch, tmp_path)
+    run_examples(page, capsys)
+
+
+@needs_executor
+@pytest.mark.parametrize("chip", [HERON, NIGHTHAWK])
+def test_hardware_page(chip, monkeypatch, tmp_path, capsys):
+    server = Server(chip)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(qiskit_ibm_runtime, "QiskitRuntimeService", lambda: server.service)
+    mitigator = run_examples(HARDWARE, capsys, compare=chip == HERON)["mitigator"]
+    assert mitigator.provenance.backend == server.name
+    assert {job.status for job in server.submissions.values()} == {"Completed"}
 
 
 def test_readme_shows_the_example_script_and_ci_runs_its_test_command():

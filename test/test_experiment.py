@@ -18,20 +18,13 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from qiskit_spam_pairs import (
     PairCorrelatedMitigator,
     PairCorrelatedReadoutAnalysis,
-    PairCorrelatedReadoutExperiment,
     SpamPairsError,
     SpamPairsWarning,
 )
 
-from .devices import found, ghz_circuit, planted, run, small_device
+from .devices import experiment, found, ghz_circuit, planted, run, small_device
 
 from_data = PairCorrelatedMitigator.from_experiment_data
-
-
-def experiment(qubits=None, backend=None, **options):
-    result = PairCorrelatedReadoutExperiment(qubits, backend, **options)
-    result.analysis.set_options(plot=False)
-    return result
 
 
 class Job(JobV1):
@@ -96,7 +89,7 @@ class ReversingBackend(GenericBackendV2):
 def test_subclass_of_a_generic_backend_with_results_out_of_order():
     assert found(from_data(experiment().run(ReversingBackend(5)))) == planted(small_device())
     with pytest.raises(SpamPairsError, match="on a simulation of it"):
-        ParallelExperiment([experiment([0])]).run(ReversingBackend(5))
+        from_data(ParallelExperiment([experiment([0])]).run(ReversingBackend(5), shots=10))
 
 
 @pytest.mark.parametrize("max_circuits", [None, 1])
@@ -252,7 +245,7 @@ def test_failed_job_keeps_the_other_data(fault, cause):
 def test_composites(composite, flatten):
     children = [experiment([3, 0]), experiment([1, 2, 4], neighborhoods="all", design="filtered")]
     parent = composite(children, flatten_results=flatten)
-    parent.set_experiment_options(max_circuits=1)
+    parent.set_experiment_options(max_circuits=16)
     data = parent.run(small_device())
     assert from_data(data, [0]).neighborhoods == {3: (0,), 0: (3,)}
     assert from_data(data, [4, 1]).assignment_matrix([1, 4])[3, 0] == pytest.approx(0.03, abs=0.01)
@@ -277,7 +270,7 @@ def test_composite_does_not_swap_a_third_party_backend_for_a_simulation():
     backend = ThirdPartyBackend(memory=True)
     parent = ParallelExperiment([experiment([0, 3])])
     with pytest.raises(SpamPairsError, match="on a simulation of it"):
-        parent.run(backend)
+        from_data(parent.run(backend, shots=10))
     data = parent.run(sampler=BackendSamplerV2(backend=backend, options={"default_shots": 4096}))
     assert from_data(data).neighborhoods == {0: (3,), 3: (0,)}
 

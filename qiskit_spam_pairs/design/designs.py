@@ -10,6 +10,7 @@ import numpy as np
 from ..bits import Bits, all_states, from_integers
 from ..errors import SpamPairsError
 from .neighborhoods import Neighborhoods, pair_spectators
+from .ordering import in_running_order
 from .packing import default_circuit_count, packed_states
 
 DESIGNS = ("packed", "filtered", "complete")
@@ -48,8 +49,7 @@ def design_states(
         )
     else:
         states = from_integers(filtered_states(neighborhoods), size)
-    # Shuffled, so that drift during the run cannot pose as the effect of a slowly changing bit.
-    return states[rng.permutation(len(states))]
+    return in_running_order(states, rng)
 
 
 def filter_scopes(

@@ -1,25 +1,82 @@
-"""What a backend says about its qubits."""
+"""What a backend says about itself."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from qiskit.providers import BackendV2
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime import IBMBackend
+from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from ..design.neighborhoods import Edges
 from ..errors import SpamPairsError
 from ..inputs.arguments import coupling_edges
 
+PLAIN_OPERATIONS = ("x", "measure")
+TWIRLED_OPERATIONS = ("sx", "rz", "measure")
+
+
+def is_from_ibm(backend: Any) -> bool:
+    return isinstance(backend, IBMBackend | FakeBackendV2)
+
+
+def runtime_would_replace(backend: Any) -> bool:
+    """Whether the runtime's Sampler would run a simulation of this backend in its place."""
+    # Simulating a GenericBackendV2 is what its own `run` does, unless a subclass replaces that.
+    is_generic = getattr(type(backend), "run", None) is GenericBackendV2.run
+    return not (is_generic or is_from_ibm(backend) or isinstance(backend, AerSimulator))
+
+
+def configured(backend: Any, name: str) -> Any:
+    """One field of a backend's configuration, or None. Most backends have no configuration."""
+    return getattr(_optional_call(backend, "configuration"), name, None)
+
+
+def faults(backend: BackendV2, qubits: Iterable[int], operations: Sequence[str]) -> dict[int, str]:
+    """For each of these qubits that cannot run the operations, what is wrong with it."""
+    properties = _optional_call(backend, "properties")
+    faulty_qubits = set(_optional_call(properties, "faulty_qubits") or ())
+    faulty_gates = {
+        (gate.gate, *gate.qubits) for gate in _optional_call(properties, "faulty_gates") or ()
+    }
+    target = backend.target
+    found = {}
+    for qubit in qubits:
+        broken = [name for name in operations if (name, qubit) in faulty_gates]
+        if qubit in faulty_qubits:
+            found[qubit] = "is marked as faulty"
+        elif broken:
+            found[qubit] = f"has a faulty `{broken[0]}`"
+        elif "measure" in target and not target.instruction_supported("measure", (qubit,)):
+            found[qubit] = "cannot be measured"
+    return found
+
 
 def working_qubits(backend: BackendV2) -> list[int]:
-    """The qubits that can be measured and are not marked as faulty."""
+    """The qubits that can be prepared and measured."""
     if not backend.num_qubits:
         raise SpamPairsError(f"{backend.name!r} has no fixed size. Pass `physical_qubits`.")
-    faulty = _optional_call(_optional_call(backend, "properties"), "faulty_qubits") or ()
-    qubits = [qubit for qubit in range(backend.num_qubits) if qubit not in faulty]
-    return [q for q in qubits if backend.target.instruction_supported("measure", (q,))] or qubits
+    qubits = range(backend.num_qubits)
+    unusable = faults(backend, qubits, PLAIN_OPERATIONS + TWIRLED_OPERATIONS)
+    return [qubit for qubit in qubits if qubit not in unusable] or list(qubits)
+
+
+def can_read_twice(backend: BackendV2) -> bool:
+    """A target has no flag for this, but resets and branches both need such readings."""
+    if configured(backend, "multi_meas_enabled") is False:
+        return False
+    names = backend.target.operation_names
+    return any(name in ("reset", "if_else") or name.startswith("measure_") for name in names)
+
+
+def longest_duration(backend: BackendV2, operation: str) -> float:
+    """In seconds, over all qubits. It is 0 if the backend does not say."""
+    entries = backend.target[operation].values() if operation in backend.target else ()
+    return max((getattr(entry, "duration", None) or 0.0 for entry in entries), default=0.0)
 
 
 def device_coupling(backend: BackendV2 | None) -> Edges | None:
@@ -36,19 +93,17 @@ def describe_device(backend: BackendV2 | None, qubits: Sequence[int]) -> dict[st
         "device_qubits": backend.num_qubits,
         "coupling": None if edges is None else [list(edge) for edge in edges],
         "coordinates": device_coordinates(backend, qubits),
+        "default_rep_delay": configured(backend, "default_rep_delay"),
     }
 
 
 def device_coordinates(backend: BackendV2, qubits: Sequence[int]) -> list[list[float]] | None:
-    points = np.array(
-        getattr(_optional_call(backend, "configuration"), "coords", None) or [], float
-    )
+    points = np.array(configured(backend, "coords") or [], float)
     if points.ndim != 2 or points.shape[1] != 2 or len(points) <= max(qubits):
         return None
     return points[list(qubits)].tolist()
 
 
 def _optional_call(owner: Any, name: str) -> Any:
-    """Only IBM's backends have these methods."""
     method = getattr(owner, name, None)
     return method() if callable(method) else None

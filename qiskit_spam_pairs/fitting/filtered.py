@@ -66,7 +66,9 @@ def _estimate_covariance(
         shots = moments.shots[cells]
         own_rates = [rates[cells, qubit] for qubit in entry.targets]
         if len(entry.targets) == 1:
-            variances.append(own_rates[0] * (1 - own_rates[0]) / shots)
+            variances.append(
+                own_rates[0] * (1 - own_rates[0]) / moments.trials[cells, entry.targets[0]]
+            )
             continue
         first_rates, second_rates = own_rates
         variance = variance_of_covariance(first_rates, second_rates, entry.coefficients)

@@ -1,57 +1,103 @@
-"""What the calibration circuits measured: how often qubits flipped, alone and in pairs."""
+"""What the calibration circuits measured: how often qubits flipped, alone and together.
+
+A flip is a reading that differs from the prepared bit. With S circuits and n qubits, the rate
+p[s, i] is the share of circuit s's shots in which qubit i flipped. See "The sparse estimator" in
+docs/method.md.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..bits import Bits, Floats, Ints, Tally, freeze, pack, to_integers, unpack
+from ..bits import Bits, Floats, Ints, Tally, distinct_rows, freeze, pack, to_integers, unpack
 from ..model.dense import MAX_DENSE_QUBITS
 
 _EXACT_IN_FLOAT32 = 1 << 24
+_UNKNOWN_PREVIOUS = 0.5
+_CHUNK_ENTRIES = 1 << 22
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    """One circuit's data.
+
+    Attributes:
+        state: The prepared bits, of shape (n,).
+        tally: The readings, n bits wide, or 3n if each qubit was read three times.
+        previous: The bits that the circuit before it prepared, if known.
+        blocks: If above 1, the tally has a row per shot, in this many equal twirling blocks.
+        repeat: Circuits that agree in state, predecessor and this number are pooled.
+    """
+
+    state: Bits
+    tally: Tally
+    previous: Bits | None = None
+    blocks: int = 1
+    repeat: int = 0
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """The counts of each distinct prepared state, in ascending order of state.
+    """The counts of S circuits on n qubits, in ascending order of prepared state.
 
     Attributes:
-        states: The prepared states.
-        shots: Per state, the number of shots.
-        flips: Per state and qubit, the number of shots in which the qubit was misread.
+        states: The prepared bits, (S, n).
+        shots: The number of shots, (S,).
+        flips: The shots in which each qubit was misread, (S, n).
         packed: By row, the distinct patterns of misread qubits, packed, and their counts.
+        previous: The bit that each qubit was left in by the circuit before, (S, n), or 1/2 where
+            that is unknown. None if it is unknown throughout.
+        blocks: The twirling blocks of each circuit, (S,).
+        mask_variance: The variance of each qubit's flip rate from one block to the next, beyond
+            shot noise, (n,).
+        rereads: For three readings, the shots of each outcome, (S, n, 8). Bit r is reading r.
     """
 
     states: Bits
     shots: Floats
     flips: Floats
     packed: Mapping[int, tuple[Bits, Floats]]
+    previous: Floats | None = None
+    blocks: Floats | None = None
+    mask_variance: Floats | None = None
+    rereads: Floats | None = None
 
     def __post_init__(self) -> None:
         freeze(self.states, self.shots, self.flips)
 
     @classmethod
-    def collect(cls, circuits: Iterable[tuple[Bits, Tally]]) -> Moments:
-        """Pool the circuits by prepared state. Only one is held unpacked at a time."""
-        found: dict[int, tuple[Bits, Floats, tuple[Bits, Floats]]] = {}
-        for state, tally in circuits:
-            key = to_integers(state[None])[0]
-            errors = Tally(tally.bits ^ state, tally.counts)
-            if key in found:
-                octets, counts = found[key][2]
-                errors = Tally(
-                    np.concatenate([unpack(octets, len(state)), errors.bits]),
-                    np.concatenate([counts, errors.counts]),
-                )
-            errors = errors.merged()
-            flips = np.einsum("s,sq->q", errors.counts, errors.bits)
-            found[key] = state, flips, (pack(errors.bits), errors.counts)
-        states, all_flips, packed = zip(*(found[key] for key in sorted(found)), strict=True)
-        shots = np.array([counts.sum() for _, counts in packed])
-        return cls(np.array(states), shots, np.array(all_flips), dict(enumerate(packed)))
+    def collect(cls, circuits: Iterable[Circuit]) -> Moments:
+        """Only one circuit is held unpacked at a time."""
+        rows: dict[tuple[Any, ...], _Row] = {}
+        excess, freedom = 0.0, 0
+        for circuit in circuits:
+            state, before = circuit.state, circuit.previous
+            key = to_integers(state[None])[0], b"" if before is None else before.tobytes()
+            row = rows.setdefault((*key, circuit.repeat), _Row(state, before))
+            errors = Tally(circuit.tally.bits[:, : len(state)] ^ state, circuit.tally.counts)
+            row.add(errors, circuit)
+            if circuit.blocks > 1:
+                excess += (circuit.blocks - 1) * _variance_between_blocks(errors, circuit.blocks)
+                freedom += circuit.blocks - 1
+        found = [rows[key] for key in sorted(rows)]
+        unknown = np.full(len(found[0].state), _UNKNOWN_PREVIOUS)
+        previous = [unknown if row.previous is None else row.previous for row in found]
+        has_rereads = all(np.ndim(row.rereads) for row in found)
+        return cls(
+            np.array([row.state for row in found]),
+            np.array([row.packed[1].sum() for row in found]),
+            np.array([row.flips for row in found]),
+            {place: row.packed for place, row in enumerate(found)},
+            np.array(previous, float) if any(row.previous is not None for row in found) else None,
+            np.array([row.blocks for row in found], float) if freedom else None,
+            np.maximum(excess / freedom, 0) if freedom else None,
+            np.array([row.rereads for row in found]) if has_rereads else None,
+        )
 
     @property
     def size(self) -> int:
@@ -62,8 +108,25 @@ class Moments:
         return self.flips / self.shots[:, None]
 
     @cached_property
+    def trials(self) -> Floats:
+        """The independent shots that each rate is worth, (S, n).
+
+        With N shots in B twirling blocks, a rate p has the variance p(1 - p) / N + v / B, where
+        v is ``mask_variance``. So it is worth N / (1 + N v / (B p (1 - p))) shots.
+        """
+        return self.shots[:, None] / (1 + self.mask_noise)
+
+    @cached_property
+    def mask_noise(self) -> Floats:
+        """The variance that twirling adds to each rate, as a multiple of shot noise, (S, n)."""
+        if self.mask_variance is None or self.blocks is None:
+            return np.zeros(self.flips.shape)
+        mean = away_from_certainty(self.flips.sum(axis=0) / self.shots.sum(), self.shots.sum())
+        return np.outer(self.shots / self.blocks, self.mask_variance / (mean * (1 - mean)))
+
+    @cached_property
     def row_of(self) -> dict[int, int]:
-        """The row of each prepared state, given as an integer."""
+        """The row of each prepared state, given as an integer. For use after :meth:`by_state`."""
         return {state: row for row, state in enumerate(to_integers(self.states))}
 
     @property
@@ -74,19 +137,49 @@ class Moments:
             return None
         return [self.row_of[state] for state in states]
 
-    def thinned(self) -> Moments:
-        """Without the counts that nothing reads once the model is fitted."""
-        if self.size <= MAX_DENSE_QUBITS:
+    @cached_property
+    def state_numbers(self) -> Ints:
+        """For each row, the place of its state among the distinct ones."""
+        return distinct_rows(self.states)[1]
+
+    def sum_by_state(self, values: Floats) -> Floats:
+        total = np.zeros((self.state_numbers.max() + 1, *values.shape[1:]))
+        np.add.at(total, self.state_numbers, values)
+        return total
+
+    def by_state(self) -> Moments:
+        """With the circuits of each state pooled in one row."""
+        if len(self.row_of) == len(self.states):
             return self
-        return replace(self, packed={row: self.packed[row] for row in self.correlator_rows or ()})
+        rows = range(len(self.states))
+        pooled = Moments.collect(
+            Circuit(state, Tally(errors.bits ^ state, errors.counts))
+            for state, errors in zip(self.states, map(self.errors, rows), strict=True)
+        )
+        blocks = None if self.blocks is None else self.sum_by_state(self.blocks)
+        return replace(pooled, blocks=blocks, mask_variance=self.mask_variance)
+
+    def thinned(self) -> Moments:
+        """Without what nothing reads once the model is fitted."""
+        rows = self.packed if self.size <= MAX_DENSE_QUBITS else self.correlator_rows or ()
+        packed = {row: self.packed[row] for row in rows}
+        return replace(self, packed=packed, previous=None, rereads=None)
+
+    def with_errors(self, replaced: Mapping[int, Tally]) -> Moments:
+        """With other shots in some rows."""
+        shots, flips, packed = self.shots.copy(), self.flips.copy(), dict(self.packed)
+        for row, errors in replaced.items():
+            shots[row], flips[row] = errors.total, errors.counts @ errors.bits
+            packed[row] = pack(errors.bits), errors.counts
+        return replace(self, shots=shots, flips=flips, packed=packed)
 
     def errors(self, row: int) -> Tally:
-        """Which qubits were misread in the shots of one state."""
+        """Which qubits were misread in the shots of one row."""
         octets, counts = self.packed[row]
         return Tally(unpack(octets, self.size), counts)
 
     def all_joint_flips(self, row: int) -> Floats:
-        """For every two qubits, the shots of one state in which both were misread."""
+        """For every two qubits, the shots of one row in which both were misread, (n, n)."""
         errors = self.errors(row)
         exact = self.shots[row] < _EXACT_IN_FLOAT32 and not (errors.counts % 1).any()
         bits: Floats = errors.bits.astype(np.float32 if exact else np.float64)
@@ -95,19 +188,62 @@ class Moments:
         extra = (errors.counts[repeated] - 1).astype(bits.dtype)
         return (bits.T @ bits + (bits[repeated].T * extra) @ bits[repeated]).astype(np.float64)
 
-    def joint_flips(self, row: int, groups: Ints) -> Floats:
-        """For each group of qubits, the shots of one state in which all of it was misread."""
-        errors = self.errors(row)
-        step = max(1, (1 << 22) // len(errors.counts))
+    def joint_flips(self, row: int, groups: Ints | Sequence[Sequence[int]]) -> Floats:
+        """For each of G equally large groups, the shots in which all of it was misread, (G,)."""
+        if not len(groups):
+            return np.zeros(0)
+        errors, members = self.errors(row), np.asarray(groups).T
+        by_qubit = np.ascontiguousarray(errors.bits.T)
+        step = max(1, _CHUNK_ENTRIES // len(errors.counts))
         parts = [
-            errors.counts @ errors.bits[:, groups[start : start + step]].all(axis=2)
-            for start in range(0, len(groups), step)
+            np.bitwise_and.reduce(by_qubit[members[:, start : start + step]]) @ errors.counts
+            for start in range(0, members.shape[1], step)
         ]
-        return np.concatenate([np.zeros(0), *parts])
+        return np.concatenate(parts)
+
+
+class _Row:
+    """The circuits that are pooled in one row, while they are being read."""
+
+    def __init__(self, state: Bits, previous: Bits | None) -> None:
+        self.state, self.previous, self.blocks = state, previous, 0
+        self.packed = pack(state[None])[:0], np.zeros(0)
+        self.flips = np.zeros(len(state))
+        self.rereads: Floats | float = 0.0
+
+    def add(self, errors: Tally, circuit: Circuit) -> None:
+        size, (octets, counts) = len(self.state), self.packed
+        if len(counts):
+            errors = Tally(
+                np.concatenate([unpack(octets, size), errors.bits]),
+                np.concatenate([counts, errors.counts]),
+            )
+        errors = errors.merged()
+        self.packed = pack(errors.bits), errors.counts
+        self.flips = np.einsum("s,sq->q", errors.counts, errors.bits)
+        self.blocks += circuit.blocks
+        if circuit.tally.bits.shape[1] > size:
+            first, second, third = np.hsplit(circuit.tally.bits, 3)
+            outcomes = first + 2 * second + 4 * third
+            tallies = [np.bincount(column, circuit.tally.counts, 8) for column in outcomes.T]
+            self.rereads = self.rereads + np.array(tallies)
+
+
+def _variance_between_blocks(errors: Tally, blocks: int) -> Floats:
+    """var_b(p_b) - mean_b(p_b (1 - p_b)) / (m - 1), for the rates p_b of blocks of m shots."""
+    size = len(errors.counts) // blocks
+    rates = errors.bits.reshape(blocks, size, -1).sum(axis=1, dtype=np.int32) / size
+    if size == 1:
+        return np.zeros(rates.shape[1])
+    return rates.var(axis=0, ddof=1) - (rates * (1 - rates)).mean(axis=0) / (size - 1)
 
 
 def variance_of_covariance(first: Floats, second: Floats, covariance: Floats) -> Floats:
-    """The variance, per shot, of the sample covariance of two flips with the rates given."""
+    """The variance, per shot, of the sample covariance C of two flips with the rates p and q.
+
+    It is p(1 - p) q(1 - q) + (1 - 2p)(1 - 2q) C - C^2. The floor of a quarter of the first term
+    keeps a negative estimate of C from making it vanish.
+    """
     independent = first * (1 - first) * second * (1 - second)
     linked = (1 - 2 * first) * (1 - 2 * second) * covariance - covariance**2
     return np.maximum(independent + linked, independent / 4)

@@ -52,6 +52,11 @@ def screen_pairs(moments: Moments) -> PairScreen:
     for cell in cells:
         np.maximum(evidence, _deviance(*cell), out=evidence)
 
+    if moments.blocks is not None:
+        # Two qubits' masks agree by chance in some blocks, which adds to the noise of a covariance.
+        noise = moments.mask_noise.mean(axis=0)
+        evidence /= 1 + np.outer(noise, noise) * moments.blocks.sum() / moments.shots.sum()
+
     tests = _TESTS_PER_PAIR * max(1, size * (size - 1) // 2)
     threshold = float(chdtri(1, FALSE_DISCOVERY_CHANCE / tests))
     pairs = np.argwhere(np.triu(evidence > threshold, 1))

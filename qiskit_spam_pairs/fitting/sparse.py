@@ -75,7 +75,9 @@ def fit_sparse(
     rates = moments.rates[rows]
     estimates, drifting = [], []
     for qubit in range(size):
-        response = Response(states, (qubit,), rates[:, qubit], shots, np.zeros(len(rows)))
+        response = Response(
+            states, (qubit,), rates[:, qubit], moments.trials[rows, qubit], np.zeros(len(rows))
+        )
         search = PatternSearch(response, candidates(qubit), threshold)
         fit = refit_if_drifting(search.run(), search)
         if fit.response.jumps:

@@ -12,6 +12,7 @@ import numpy as np
 from qiskit.primitives import BitArray
 from qiskit.result import Counts
 
+from .. import upstream
 from ..bits import Bits, Floats, Tally, from_integers, unpack
 from ..errors import SpamPairsError, warn
 from .arguments import MAX_INDEX, whole_number
@@ -109,6 +110,8 @@ def parse_counts(data: Any) -> tuple[Keys, Floats]:
         and data.ndim + (data.dtype.kind == "c") > 1
     ):
         raise SpamPairsError(IQ_DATA)
+    if is_memory(data):
+        return parse_keys(list(data)), np.ones(len(data))
     if not isinstance(data, Mapping):
         raise SpamPairsError(
             f"Expected counts (a mapping from bit strings to numbers) or a BitArray, not a "
@@ -135,12 +138,18 @@ def parse_counts(data: Any) -> tuple[Keys, Floats]:
         raise SpamPairsError("The counts are empty. Pass the data of at least one shot.")
     parsed = parse_keys(keys)
     # Qiskit's distributions have integer keys, but remember the width of padded strings.
-    width = _checked_width(getattr(data, "_num_bits", 0))
+    width = _checked_width(upstream.width_of_distribution(data))
     if width > parsed.width:
         parsed = Keys(parsed.as_wide_as(width, "keys", ""), True)
     if counts.all():
         return parsed, counts
     return Keys(parsed.bits[counts > 0], parsed.width_is_known), counts[counts > 0]
+
+
+def is_memory(data: Any) -> bool:
+    """Whether this is a list of shots, each a bit string."""
+    is_list = isinstance(data, list | tuple) or (isinstance(data, np.ndarray) and data.ndim == 1)
+    return is_list and len(data) > 0 and isinstance(data[0], str)
 
 
 def number_of_shots(data: Any, counts: Floats, shots: Any) -> float | None:

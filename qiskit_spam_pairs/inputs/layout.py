@@ -7,13 +7,15 @@ from typing import Any
 
 from ..bits import Tally
 from ..errors import SpamPairsError, warn
+from ..execution.settings import Settings
 from ..mitigation.readings import Readings
+from ..provenance import Provenance
 from .arguments import calibrated_qubits, index_list
 from .counts import Keys, number_of_shots, parse_counts
 
 
 def read_counts(
-    data: Any, register: Sequence[int], qubits: Any, clbits: Any, shots: Any
+    data: Any, register: Sequence[int], calibrated: Provenance, qubits: Any, clbits: Any, shots: Any
 ) -> Readings:
     keys, counts = parse_counts(data)
     asked = calibrated_qubits(qubits, register)
@@ -42,7 +44,15 @@ def read_counts(
     bits = keys.as_wide_as(width, "keys", "Check `qubits` and `clbits` against the circuit.")
     unnamed = set(register) - set(column_of) if width > len(column_of) else ()
     shots = number_of_shots(data, counts, shots)
-    return Readings(Tally(bits, counts), column_of, asked, shots, maybe_active=unnamed)
+    blocks = assumed_blocks(calibrated, shots)
+    return Readings(Tally(bits, counts), column_of, asked, shots, unnamed, blocks)
+
+
+def assumed_blocks(calibrated: Provenance, shots: float | None) -> int:
+    """Data without a record is taken to be twirled as the calibration was, in the usual blocks."""
+    if not (calibrated.twirled and shots):
+        return 0
+    return Settings(twirls_measurements=True).blocks(round(shots))[0]
 
 
 def _without_clbits(

@@ -11,9 +11,12 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray, PubResult
 
 from ..bits import Tally
-from ..calibration import Provenance
 from ..errors import SpamPairsError, listing, warn
+from ..execution.jobs import fetch_result
+from ..execution.run_record import randomizations_of, read_run
+from ..execution.settings import Settings
 from ..mitigation.readings import Readings
+from ..provenance import Provenance
 from .arguments import index_list
 from .counts import IQ_DATA, bit_array_rows
 from .measurement_map import MeasurementMap
@@ -26,6 +29,7 @@ class Pub:
 
     def __init__(self, result: Any, circuit: QuantumCircuit, register: Sequence[int], clbits: Any):
         self._arrays, columns = _bit_arrays(result, circuit)
+        self._blocks = randomizations_of(result) or 0
         self.shape: tuple[int, ...] = self._arrays[0].shape
         column_of_clbit = {clbit: column for column, clbit in enumerate(columns)}
         chosen = _chosen_clbits(clbits, circuit, sorted(column_of_clbit))
@@ -69,16 +73,26 @@ class Pub:
                     "there. Pass the transpiled circuit that made this result."
                 )
             tally = Tally(bits, np.ones(len(bits)))
-            yield Readings(tally, self._column_of, self.outputs, len(bits), self._maybe_active)
+            yield Readings(
+                tally,
+                self._column_of,
+                self.outputs,
+                len(bits),
+                self._maybe_active,
+                self._blocks,
+                True,
+            )
 
 
 def read_pubs(
     result: Any, circuits: Any, register: Sequence[int], calibrated: Provenance, clbits: Any
 ) -> tuple[list[Pub], bool]:
     """The pubs of a job, a whole result or a single one; and whether it was a single one."""
-    if callable(getattr(result, "result", None)):
-        _compare_backend(result, calibrated)
-        result = result.result()
+    job = result if callable(getattr(result, "result", None)) else None
+    if job is not None:
+        _compare_backend(job, calibrated)
+        result = fetch_result(job)
+    settings = read_run(job, result).settings
     is_single = isinstance(result, PubResult | BitArray)
     if not is_single and not (
         hasattr(result, "__len__") and all(isinstance(r, PubResult) for r in result)
@@ -98,7 +112,7 @@ def read_pubs(
     for each, circuit in zip(results, circuits, strict=True):
         _compare_device(circuit, calibrated)
         pubs.append(Pub(each, circuit, register, clbits))
-        _compare_twirling(_twirled(result, each), calibrated)
+        _compare_twirling(_twirled(settings, each, calibrated), calibrated)
     return pubs, is_single
 
 
@@ -164,12 +178,12 @@ def _chosen_clbits(clbits: Any, circuit: QuantumCircuit, returned: list[int]) ->
     return chosen
 
 
-def _twirled(whole: Any, pub_result: Any) -> bool | None:
-    options = getattr(whole, "metadata", {}).get("options", {})
-    if "enable_measure" in options.get("twirling", {}):
-        return bool(options["twirling"]["enable_measure"])
-    metadata = getattr(pub_result, "metadata", None)
-    return "num_randomizations" in metadata if metadata else None
+def _twirled(settings: Settings | None, pub_result: Any, calibrated: Provenance) -> bool | None:
+    if settings is not None:
+        return settings.twirls_measurements
+    if randomizations_of(pub_result):
+        return calibrated.twirled if calibrated.randomizations else True
+    return False if getattr(pub_result, "metadata", None) else None
 
 
 def _compare_twirling(twirled: bool | None, calibrated: Provenance) -> None:

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..bits import Bits, Floats, Tally, all_states, distinct_rows
+from ..bits import Bits, Floats, Tally, all_states, distinct_rows, encode
 from ..errors import SpamPairsError, listing, warn
 from ..model.readout_model import ReadoutModel
+from .evaluation import Evaluation, sampling_variance
 from .links import strongest_link
 from .local_distribution import local_distribution
 from .local_expectation import LocalExpectation
@@ -97,8 +98,22 @@ class Corrector:
         method: str,
         absent: str | None,
     ) -> Estimate:
+        found = self.evaluate(readings, observable, method, absent)
+        variance = sampling_variance(found, readings, self._model)
+        error = (variance + self._model.variance_from(found.gradient)) ** 0.5
+        _check_cuts(found.problem, found.cut_error, max(1e-3 * found.scale, np.nan_to_num(error)))
+        return Estimate(found.mean, error, found.method, found.cut_error)
+
+    def evaluate(
+        self,
+        readings: Readings,
+        observable: ProductSum | DiagonalFunction,
+        method: str,
+        absent: str | None,
+    ) -> Evaluation:
         outputs = readings.outputs
         used = list(outputs)
+        weights = readings.tally.counts / readings.tally.total
         if isinstance(observable, ProductSum):
             constant = [bit for bit, qubit in enumerate(outputs) if qubit is None]
             observable = observable.with_bits_at_zero(constant)
@@ -106,14 +121,15 @@ class Corrector:
                 outputs[bit] for bit in np.flatnonzero(observable.operators.any(axis=0)).tolist()
             ]
             if not used:
-                return Estimate(float(observable.coefficients.sum()), 0.0, "exact", 0.0)
+                value = float(observable.coefficients.sum())
+                values = np.full(len(weights), value)
+                return Evaluation(value, values, weights, self._model.gradient([]), "exact")
         problem, tally = self._prepare(readings, used, absent)
         size = problem.model.size
         if method == "auto":
             limit = _ALWAYS_EXACT if isinstance(observable, ProductSum) else _EXACT_IF_USEFUL
             method = "exact" if size <= limit and problem.exact.is_feasible else "local"
 
-        cut_error, scale = 0.0, 1.0
         if isinstance(observable, ProductSum):
             observable = _on_model_qubits(observable, problem, outputs)
         elif method == "local" and len(problem.asked) <= _MAX_PROJECTORS:
@@ -124,23 +140,25 @@ class Corrector:
                 diagonal = observable.diagonal()
             else:
                 diagonal = observable(_to_outputs(all_states(size), problem, outputs))
-            mean, per_shot, calibration = problem.exact.expectation(diagonal, tally.frequencies())
-            per_shot = _plausible_variance(per_shot, mean, diagonal.min(), diagonal.max())
-        elif isinstance(observable, ProductSum):
+            by_reading, gradient = problem.exact.expectation(diagonal, tally.frequencies())
+            values = by_reading[encode(tally.bits, range(size))]
+            bounds = diagonal.min(), diagonal.max()
+            return Evaluation(float(values @ weights), values, weights, gradient, method, bounds)
+        if isinstance(observable, ProductSum):
             local = LocalExpectation(problem.partition, observable)
-            mean, per_shot, calibration = local.evaluate(tally)
-            per_shot = _plausible_variance(per_shot, mean, *observable.bounds())
-            cut_error, scale = local.cut_error, local.scale
-        else:
-            method, cut_error = "observed", problem.distribution_cut_error
-            tally = _in_shots(tally, readings.shots)
-            mean, per_shot, calibration = _on_observed_strings(observable, problem, tally, outputs)
-
-        if readings.shots is None:
-            warn("The data are probabilities, so the standard error is NaN. Pass `shots=`.")
-        error = (per_shot / max((readings.shots or np.nan) - 1, 1) + calibration) ** 0.5
-        _check_cuts(problem, cut_error, max(1e-3 * scale, np.nan_to_num(error)))
-        return Estimate(mean, float(error), method, cut_error)
+            values, gradient = local.evaluate(tally)
+            return Evaluation(
+                float(values @ weights),
+                values,
+                weights,
+                gradient,
+                method,
+                observable.bounds(),
+                local.cut_error,
+                local.scale,
+                problem,
+            )
+        return _on_observed_strings(observable, problem, _in_shots(tally, readings.shots), outputs)
 
     def _prepare(
         self, readings: Readings, asked: Sequence[int | None], absent: str | None
@@ -199,7 +217,7 @@ def _local_distribution(
 
 def _on_observed_strings(
     function: DiagonalFunction, problem: Problem, tally: Tally, outputs: Sequence[int | None]
-) -> tuple[float, float, float]:
+) -> Evaluation:
     warn(
         f"A function of {len(problem.asked)} qubits can be evaluated only on the observed strings. "
         "The result is approximate, and stays uncorrected where the state is spread over strings "
@@ -209,19 +227,23 @@ def _on_observed_strings(
     values = function(_to_outputs(found.strings, problem, outputs))
     contrast = values - values @ found.slack
     influence = contrast * found.gains * tally.total
-    frequencies = found.counts / tally.total
-    per_shot = float((influence - influence @ frequencies) ** 2 @ frequencies)
     # The calibration acts on the result through the peaks.
     peaks = np.argsort(-np.abs(contrast * found.values), kind="stable")[:64]
     peaks = peaks[~found.seen_once[peaks]]
     projectors = ProductSum.of_projectors(found.strings[peaks], contrast[peaks], problem.asked)
-    calibration = LocalExpectation(problem.partition, projectors).evaluate(tally)[2]
-    return float(values @ found.values), per_shot, calibration
-
-
-def _plausible_variance(per_shot: float, mean: float, low: float, high: float) -> float:
-    """A mean outside the observable's range shows that the sample lacks its rare misreadings."""
-    return max(per_shot, (high - low) * max(mean - high, low - mean))
+    gradient = LocalExpectation(problem.partition, projectors).evaluate(tally)[1]
+    mean, weights = float(values @ found.values), found.counts / tally.total
+    return Evaluation(
+        mean,
+        influence,
+        weights,
+        gradient,
+        "observed",
+        None,
+        problem.distribution_cut_error,
+        1.0,
+        problem,
+    )
 
 
 def _in_shots(tally: Tally, shots: float | None) -> Tally:
@@ -258,8 +280,8 @@ def _as_projectors(
     return ProductSum.of_projectors(strings, values, problem.asked)
 
 
-def _check_cuts(problem: Problem, cut_error: float, tolerated: float) -> None:
-    if cut_error > tolerated:
+def _check_cuts(problem: Problem | None, cut_error: float, tolerated: float) -> None:
+    if problem and cut_error > tolerated:
         strongest = strongest_link(problem.model, problem.asked)
         warn(
             "The qubits are too strongly linked for the local method: the result may be off by up "

@@ -94,13 +94,11 @@ class ExactSolver:
         require_well_conditioned(float(gain), self.model, range(self.model.size))
         return solution
 
-    def expectation(self, observable: Floats, measured: Floats) -> tuple[float, float, float]:
-        """The mean, its variance per shot, and the variance due to the calibration."""
-        by_reading = self.solve(observable, transposed=True)
-        mean = float(by_reading @ measured)
-        prepared = self.solve(measured)
+    def expectation(self, observable: Floats, measured: Floats) -> tuple[Floats, Floats]:
+        """The corrected value T^-T O of each reading, (2^n,), and the gradient of their mean."""
+        by_reading, prepared = self.solve(observable, transposed=True), self.solve(measured)
         gradients = [(f, self._gradient(f, by_reading, prepared)) for f in self.model.factors]
-        return mean, float((by_reading - mean) ** 2 @ measured), self.model.variance(gradients)
+        return by_reading, self.model.gradient(gradients)
 
     def _gradient(self, factor: Factor, by_reading: Floats, prepared: Floats) -> Floats:
         """-g^T (dT / d cell) q, where g = T^-T O and q = T^-1 p."""

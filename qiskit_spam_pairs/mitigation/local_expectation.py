@@ -84,8 +84,8 @@ class LocalExpectation:
             self._parts[block, b""] = _Part(block, diagonal)
             self._terms.append((1.0, {block: self._parts[block, b""]}))
 
-    def evaluate(self, tally: Tally) -> tuple[float, float, float]:
-        """The mean, its variance per shot, and the variance due to the calibration."""
+    def evaluate(self, tally: Tally) -> tuple[Floats, Floats]:
+        """The corrected value of each row of the tally, and the gradient of their mean."""
         weights = tally.counts / tally.total
         per_shot = np.concatenate(
             [
@@ -93,9 +93,7 @@ class LocalExpectation:
                 for start in range(0, len(weights), _CHUNK)
             ]
         )
-        mean = float(per_shot @ weights)
-        variance = float((per_shot - mean) ** 2 @ weights)
-        return mean + self._constant, variance, self._partition.model.variance(self._gradients())
+        return per_shot + self._constant, self._partition.model.gradient(self._gradients())
 
     def _part(self, block: Block, operators: Bits) -> _Part:
         key = block, operators.tobytes()

@@ -18,6 +18,8 @@ class Readings:
         outputs: For each bit of the result, its physical qubit, or None for a constant 0.
         shots: The number of shots, if known.
         maybe_active: Unmeasured physical qubits for which there is reason to doubt "idle".
+        blocks: The number of twirling blocks, each of which shares its random gates, or 0.
+        in_order: Whether the tally has a row per shot, in the order in which they were taken.
     """
 
     tally: Tally
@@ -25,3 +27,5 @@ class Readings:
     outputs: Sequence[int | None]
     shots: float | None
     maybe_active: Collection[int] = ()
+    blocks: int = 0
+    in_order: bool = False

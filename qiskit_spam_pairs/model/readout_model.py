@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..bits import Bits, Floats, freeze
+from ..bits import Bits, Floats, Ints, freeze
 from .factor import Factor, Terms
 
 MIN_CONTRAST = 0.05
@@ -29,6 +29,9 @@ class ReadoutModel:
         covariance: The covariance of the estimates of those parameters.
         first_order: Whether the matrix is first order in the pairs, as the paper's T_est is.
             Otherwise it also holds the products of disjoint pairs.
+        register: The physical qubits of the whole model, of which this may be a part.
+        mask_variance: For a twirled calibration, the variance of each flip rate of the register
+            from one twirling block to the next.
     """
 
     qubits: tuple[int, ...]
@@ -37,6 +40,8 @@ class ReadoutModel:
     coefficients: Floats
     covariance: sparse.csr_array
     first_order: bool
+    register: tuple[int, ...]
+    mask_variance: Floats | None = None
 
     @classmethod
     def from_terms(
@@ -56,7 +61,10 @@ class ReadoutModel:
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
         size = len(qubits)
-        return cls(tuple(qubits), factors[:size], factors[size:], coefficients, matrix, first_order)
+        register = tuple(qubits)
+        return cls(
+            register, factors[:size], factors[size:], coefficients, matrix, first_order, register
+        )
 
     @property
     def size(self) -> int:
@@ -78,12 +86,44 @@ class ReadoutModel:
         """P(1|0) and P(0|1) of each qubit, averaged over its spectators."""
         return np.array([factor.table.reshape(-1, 2).mean(axis=0) for factor in self.flips])
 
-    def variance(self, gradients: Iterable[tuple[Factor, Floats]]) -> float:
-        """The calibration's share of the variance of a quantity, from its gradient by cell."""
-        by_parameter = np.zeros(len(self.coefficients))
-        for factor, by_cell in gradients:
-            factor.add_gradient(by_cell, by_parameter)
-        return max(0.0, float(by_parameter @ (self.covariance @ by_parameter)))
+    @cached_property
+    def places(self) -> Ints:
+        """The place of each qubit in ``register``."""
+        place = {qubit: index for index, qubit in enumerate(self.register)}
+        return np.array([place[qubit] for qubit in self.qubits], dtype=np.intp)
+
+    def gradient(self, by_factor: Iterable[tuple[Factor, Floats]]) -> Floats:
+        """Turn a quantity's derivatives by each factor's cells into one vector.
+
+        It holds the derivative by each coefficient, and then by each qubit's (P(1|0) - P(0|1)) / 2.
+        The vectors of all parts of one model have the same layout, so they can be added.
+        """
+        count = len(self.coefficients)
+        gradient = np.zeros(count + len(self.register))
+        for factor, by_cell in by_factor:
+            factor.add_gradient(by_cell, gradient)
+            if len(factor.targets) == 1:
+                place = count + self.places[factor.targets[0]]
+                gradient[place] += by_cell[0::2].sum() - by_cell[1::2].sum()
+        return gradient
+
+    def variance_from(self, gradient: Floats) -> float:
+        """The calibration's share of a quantity's variance: g^T Cov g."""
+        by_coefficient = gradient[: len(self.coefficients)]
+        return max(0.0, float(by_coefficient @ (self.covariance @ by_coefficient)))
+
+    def variance_per_mask(self, gradient: Floats) -> float:
+        """The variance of a quantity between twirling blocks: sum_i g_i^2 v_i.
+
+        A mask swaps a qubit's two flip rates, so it moves them in opposite directions.
+        """
+        if self.mask_variance is None:
+            return 0.0
+        by_asymmetry = gradient[len(self.coefficients) :][: len(self.register)]
+        return float(by_asymmetry**2 @ self.mask_variance)
+
+    def variance(self, by_factor: Iterable[tuple[Factor, Floats]]) -> float:
+        return self.variance_from(self.gradient(by_factor))
 
     def average(self, factor: Factor, own_state: int) -> tuple[float, float]:
         """A factor's mean over its spectators for one state of its targets, and its error."""

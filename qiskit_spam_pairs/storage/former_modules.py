@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import sys
 
-from .. import calibration
+from .. import provenance
 from ..verdict import findings
 
-_FORMER_NAMES = {"calibration.calibrate": calibration, "calibration.verdict": findings}
+_FORMER_NAMES = {"calibration.calibrate": provenance, "calibration.verdict": findings}
 
 
 def register_former_modules() -> None:

@@ -4,24 +4,25 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ..bits import Floats, Ints, to_strings
-from ..calibration import ESTIMATORS, Calibration, Provenance
+from ..calibration import ESTIMATORS, Calibration
 from ..errors import SpamPairsError
-from ..fitting.moments import Moments
+from ..fitting.moments import Circuit, Moments
 from ..inputs.arguments import coupling_edges, index_list, one_of, whole_number
 from ..inputs.counts import parse_keys, parse_tally
 from ..model.factor import MAX_SCOPE, Factor, Terms
 from ..model.readout_model import ReadoutModel
+from ..provenance import Provenance
 from ..verdict.findings import Verdict
 
 FORMAT = "qiskit-spam-pairs"
-VERSION = 1
+VERSION = 2
 _MAX_CELLS = 1 << 25
 
 
@@ -42,6 +43,7 @@ def to_text(calibration: Calibration) -> str:
             "columns": upper.col.tolist(),
             "values": upper.data.tolist(),
         },
+        "mask_variance": None if model.mask_variance is None else model.mask_variance.tolist(),
         "measurements": _write_measurements(calibration),
     }
     return json.dumps(document, allow_nan=False, separators=(",", ":")) + "\n"
@@ -59,8 +61,9 @@ def from_document(document: Any, name: str) -> Calibration:
             f"({VERSION}). Upgrade {FORMAT}."
         )
     try:
-        whole_number(version, "version", 1)
-        return _read_version_1(document)
+        if whole_number(version, "version", 1) == 1:
+            document = _from_version_1(document)
+        return _read_document(document)
     except (
         SpamPairsError,
         LookupError,
@@ -108,7 +111,13 @@ def _compact(numbers: Floats) -> list[Any]:
     return numbers.tolist() if (numbers % 1).any() else numbers.astype(np.int64).tolist()
 
 
-def _read_version_1(document: Mapping[str, Any]) -> Calibration:
+def _from_version_1(document: Mapping[str, Any]) -> dict[str, Any]:
+    """Version 2 only adds entries."""
+    added = {"randomizations": None, "rep_delay": None, "default_rep_delay": None}
+    return {**document, "mask_variance": None, "provenance": document.get("provenance", {}) | added}
+
+
+def _read_document(document: Mapping[str, Any]) -> Calibration:
     qubits = index_list(document["qubits"], "qubits")
     estimator = one_of(document["estimator"], "estimator", [*ESTIMATORS, "imported"])
     index_of = {qubit: index for index, qubit in enumerate(qubits)}
@@ -127,6 +136,9 @@ def _read_version_1(document: Mapping[str, Any]) -> Calibration:
     model = ReadoutModel.from_terms(
         qubits, flips + pairs, upper + sparse.triu(upper, 1).T, first_order=estimator == "filtered"
     )
+    if document["mask_variance"] is not None:
+        variances = _numbers(document["mask_variance"], "mask_variance", (len(qubits),), 0, 1)
+        model = replace(model, mask_variance=variances)
     verdict = _read_verdict(document["verdict"])
     provenance = _read_provenance(document["provenance"], len(qubits))
     if document["measurements"] is None:
@@ -157,7 +169,7 @@ def _read_measurements(entry: Mapping[str, Any], size: int) -> tuple[Moments, Fl
     packed = {}
     for state, counts in entry["counts"].items():
         row = row_of[state]
-        one = Moments.collect([(states[row], parse_tally(counts, size))])
+        one = Moments.collect([Circuit(states[row], parse_tally(counts, size))])
         _check(
             np.allclose(one.flips[0], flips[row]) and np.isclose(one.shots[0], shots[row]), "counts"
         )
@@ -192,6 +204,9 @@ def _read_provenance(entry: Mapping[str, Any], size: int) -> Provenance:
         device_qubits=_optional(entry, "device_qubits", int),
         coupling=coupling_edges(entry["coupling"]),
         coordinates=points,
+        randomizations=_optional(entry, "randomizations", int),
+        rep_delay=_optional(entry, "rep_delay", int | float),
+        default_rep_delay=_optional(entry, "default_rep_delay", int | float),
     )
 
 

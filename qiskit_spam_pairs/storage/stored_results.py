@@ -9,6 +9,8 @@ from typing import Any
 from qiskit_experiments.framework import ExperimentData
 
 from ..errors import SpamPairsError, listing
+from ..execution.collection import failed_jobs
+from ..execution.jobs import failure_of
 
 MITIGATOR_RESULT = "Pair Correlated Readout Mitigator"
 MITIGATOR_ARTIFACT = "pair_correlated_mitigator"
@@ -37,13 +39,15 @@ def raise_any_failure(data: ExperimentData, *, tolerate_jobs: bool) -> None:
         causes = _values(each, FAILURE_RESULT) or _last_exception(each.analysis_errors())
         if causes:
             raise SpamPairsError(f"The analysis failed: {listing(causes, 3)}")
-        failures = (_job_failure(job) for job in each.jobs() if job is not None)
-        causes = [cause for cause in failures if cause] or _last_exception(each.job_errors())
-        if causes and not tolerate_jobs:
-            raise SpamPairsError(
-                f"A calibration job failed: {listing(causes, 3)}\nThe data of the other jobs is "
-                "kept. To go on with it, pass `exp.analysis.run(data)` here; or run again."
+        causes = [] if tolerate_jobs else [failure_of(job) for job in failed_jobs(each)]
+        if causes:
+            remedy = (
+                "The data of the other jobs is kept. To go on with it, pass "
+                "`exp.analysis.run(data)` here, or `data.jobs()` to `from_jobs`."
+                if each.data()
+                else "No job returned data, so the calibration has to be run again."
             )
+            raise SpamPairsError(f"A calibration job failed: {listing(causes, 3)}\n{remedy}")
 
 
 def _family(data: ExperimentData) -> Iterator[ExperimentData]:
@@ -56,18 +60,6 @@ def _values(data: ExperimentData, name: str) -> list[Any]:
     # An empty table has no columns after decoding, so asking for the default ones would fail.
     table = data.analysis_results(dataframe=True, columns="all")
     return list(table["value"][table["name"] == name]) if len(table) else []
-
-
-def _job_failure(job: Any) -> str | None:
-    status = job.status()
-    status = getattr(status, "name", status)  # the runtime gives a plain string
-    if status not in ("ERROR", "CANCELLED"):
-        return None
-    try:
-        job.result()
-    except Exception as error:
-        return f"job {job.job_id()} ({status}): {type(error).__name__}: {error}"
-    return f"job {job.job_id()} ({status})"
 
 
 def _last_exception(traceback: str) -> list[str]:

@@ -18,6 +18,7 @@ from qiskit.result import Result
 from qiskit.transpiler import CouplingMap, Target
 from qiskit_aer import AerSimulator
 
+from .. import upstream
 from ..bits import Bits, to_integers
 from ..inputs.arguments import coupling_edges, whole_number
 
@@ -103,8 +104,7 @@ class ShotBackend(AerSimulator):
     def __deepcopy__(self, memo: dict[int, Any]) -> ShotBackend:
         """The runtime Sampler copies the backend for each job, which must not repeat its noise."""
         twin = copy.copy(self)
-        twin._options = copy.copy(self._options)
-        twin._options_configuration = dict(self._options_configuration)
+        upstream.unshare_options(twin)
         twin._rng = self._rng.spawn(1)[0]
         return twin
 

@@ -11,6 +11,7 @@ from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit_aer import AerSimulator
 
+from .. import upstream
 from ..bits import Bits, Floats, freeze, from_integers
 from ..errors import SpamPairsError
 from ..execution.devices import device_coordinates, device_coupling
@@ -85,7 +86,8 @@ class CorrelatedReadoutBackend(ShotBackend):
         super().__init__(name, range(len(rates)), coupling_map, seed)
         freeze(rates)
         self.flip_rates, self.spectator_effects, self.joint_flips = rates, effects, joint
-        self._configuration.coords = None if coordinates is None else np.array(coordinates).tolist()
+        points = None if coordinates is None else np.array(coordinates).tolist()
+        upstream.set_configuration(self, coords=points)
 
     @classmethod
     def from_backend(cls, backend: BackendV2, **options: Any) -> CorrelatedReadoutBackend:

@@ -151,7 +151,7 @@ def _misfit(model: ReadoutModel, moments: Moments) -> Floats:
 
     Many weak spectators add up only in all-0 and all-1, so those states also count on their own.
     """
-    shots = moments.shots[:, None]
+    shots = moments.trials
     predicted = model.flip_rates(moments.states)
     # The larger of the two, so that neither a rare event nor its absence looks like a misfit.
     rates = [away_from_certainty(each, shots) for each in (predicted, moments.rates)]

@@ -78,7 +78,12 @@ def _observed(moments: Moments, screen: PairScreen) -> Floats:
 def _variances(moments: Moments, screen: PairScreen) -> Floats:
     rates, covariances = np.hsplit(_observed(moments, screen), [moments.size])
     first, second = (rates[:, qubits] for qubits in screen.pairs.T)
-    per_shot = np.hstack([rates * (1 - rates), variance_of_covariance(first, second, covariances)])
+    per_shot = np.hstack(
+        [
+            rates * (1 - rates) * (1 + moments.mask_noise),
+            variance_of_covariance(first, second, covariances),
+        ]
+    )
     return per_shot / moments.shots[:, None]
 
 

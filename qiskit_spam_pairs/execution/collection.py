@@ -1,0 +1,152 @@
+"""Collect a calibration's circuits from its jobs or its ``ExperimentData``, in one form."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from qiskit.primitives import BitArray
+from qiskit.result import Result, marginal_distribution
+from qiskit_experiments.framework import ExperimentData
+from qiskit_ibm_runtime import IBMBackend
+
+from .. import upstream
+from ..errors import SpamPairsError, listing
+from ..inputs.counts import IQ_DATA
+from .jobs import DownloadError, failure_of, fetch_result, has_failed, keep_result, status_of
+from .refusals import stand_in_error
+from .run_record import RunRecord, randomizations_of, read_run
+
+
+@dataclass(frozen=True, eq=False)
+class CircuitResult:
+    """What one circuit returned.
+
+    Attributes:
+        counts: Counts, or a ``BitArray``.
+        memory: The shots in order, as bit strings, if ``counts`` has lost their order.
+    """
+
+    metadata: Mapping[str, Any]
+    counts: Any
+    job_id: str | None = None
+    memory: Sequence[str] | None = None
+    randomizations: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Collected:
+    """Circuits in their order within each job, how each job ran, and why any job failed."""
+
+    circuits: list[CircuitResult]
+    runs: list[RunRecord]
+    failures: list[str] = field(default_factory=list)
+
+
+def collect_jobs(jobs: Any) -> Collected:
+    """Wait for the jobs. A composite's circuits are taken apart, and foreign ones passed over."""
+    jobs = list(jobs) if isinstance(jobs, Iterable) and not isinstance(jobs, str) else [jobs]
+    if not jobs or not all(callable(getattr(job, "result", None)) for job in jobs):
+        raise SpamPairsError(
+            "Expected the jobs that `exp.submit` returned. For their ids, pass "
+            "`[service.job(job_id) for job_id in ids]`."
+        )
+    collected = Collected([], [])
+    for job in {job.job_id(): job for job in jobs}.values():
+        try:
+            result = fetch_result(keep_result(job))
+        except DownloadError:
+            raise
+        except Exception as error:
+            collected.failures.append(failure_of(job) or f"job {job.job_id()}: {error}")
+            continue
+        collected.runs.append(_checked_run(job, result))
+        collected.circuits.extend(circuits_in(result, job.job_id()))
+    if not collected.runs:
+        raise SpamPairsError(f"No job returned data: {listing(collected.failures, 3)}")
+    return collected
+
+
+def collect_experiment_data(data: ExperimentData) -> Collected:
+    circuits = []
+    recover_downloads(data)
+    for entry in data.data():
+        if "counts" not in entry and entry.get("meas_level") == 1:
+            raise SpamPairsError(IQ_DATA)
+        circuits.append(
+            CircuitResult(
+                entry.get("metadata") or {},
+                entry.get("counts"),
+                entry.get("job_id"),
+                entry.get("memory"),
+            )
+        )
+    return Collected(circuits, runs_of(data, {circuit.job_id for circuit in circuits}))
+
+
+def runs_of(data: ExperimentData, job_ids: Iterable[str | None]) -> list[RunRecord]:
+    """How these jobs ran. A composite hides its jobs from a component, but IBM still has them."""
+    held = {job.job_id(): job for job in data.jobs() if hasattr(job, "job_id")}
+    runs = []
+    for job_id in sorted(filter(None, job_ids)):
+        try:
+            if job_id not in held and isinstance(data.backend, IBMBackend):
+                held[job_id] = data.backend.service.job(job_id)
+        except Exception:  # the counts are here, and stay usable without the connection
+            continue
+        if job_id in held:
+            runs.append(_checked_run(held[job_id], None))
+    return runs
+
+
+def recover_downloads(data: ExperimentData) -> bool:
+    """Fetch the results that the framework gave up on, and say whether there were any."""
+    arrived = {entry.get("job_id") for entry in data.data()}
+    jobs = [job for job in data.jobs() if hasattr(job, "job_id") and job.job_id() not in arrived]
+    lost = [job for job in jobs if status_of(job) == "DONE"]
+    for job in lost:
+        upstream.add_job_result(data, fetch_result(keep_result(job)), job.job_id())
+    return bool(lost)
+
+
+def failed_jobs(data: ExperimentData) -> list[Any]:
+    return [job for job in data.jobs() if hasattr(job, "job_id") and has_failed(job)]
+
+
+def circuits_in(result: Any, job_id: str | None) -> Iterator[CircuitResult]:
+    """The calibration circuits in one job's result."""
+    if isinstance(result, Result):
+        for index, each in enumerate(result.results):
+            metadata = (each.to_dict().get("header") or {}).get("metadata") or {}
+            for labels, counts in _components(metadata, result.get_counts(index)):
+                yield CircuitResult(labels, counts, job_id)
+        return
+    for pub in result:
+        metadata = getattr(pub, "metadata", None)
+        labels = metadata.get("circuit_metadata") if isinstance(metadata, Mapping) else None
+        if labels and ("state_label" in labels or "composite_metadata" in labels):
+            bits = pub.join_data()
+            if not isinstance(bits, BitArray):
+                raise SpamPairsError(IQ_DATA)
+            for own, counts in _components(labels, bits):
+                yield CircuitResult(own, counts, job_id, None, randomizations_of(pub))
+
+
+def _components(metadata: Mapping[str, Any], counts: Any) -> Iterator[tuple[Any, Any]]:
+    if "state_label" in metadata:
+        yield metadata, counts
+    for place, labels in enumerate(metadata.get("composite_metadata", ())):
+        own = counts
+        if "composite_clbits" in metadata:
+            clbits = metadata["composite_clbits"][place]
+            is_array = isinstance(counts, BitArray)
+            own = counts.slice_bits(clbits) if is_array else marginal_distribution(counts, clbits)
+        yield from _components(labels, own)
+
+
+def _checked_run(job: Any, result: Any) -> RunRecord:
+    run = read_run(job, result)
+    if run.is_stand_in:
+        raise stand_in_error(run.backend)
+    return run

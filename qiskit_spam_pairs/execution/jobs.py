@@ -1,0 +1,166 @@
+"""Jobs: getting their results reliably, and saying why one has none."""
+
+from __future__ import annotations
+
+import copy
+import threading
+import time
+import uuid
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from qiskit import QuantumCircuit
+from qiskit.providers import BackendV2, JobStatus, JobV1
+from qiskit.result import Result
+from qiskit.result.models import ExperimentResultData
+from qiskit_ibm_runtime import RuntimeJobV2
+
+from ..errors import SpamPairsError
+
+_RETRY_SECONDS = (0.2, 1.0, 4.0)  # outlasts a dropped connection, without hanging on a dead one
+
+
+class DownloadError(SpamPairsError):
+    """A job finished, but its result could not be fetched."""
+
+
+def status_of(job: Any) -> str:
+    status = job.status()
+    return getattr(status, "name", status)  # the runtime gives a plain string
+
+
+def has_failed(job: Any) -> bool:
+    return status_of(job) in ("ERROR", "CANCELLED")
+
+
+def failure_of(job: Any) -> str | None:
+    """Why a job failed, if it did."""
+    if not has_failed(job):
+        return None
+    try:
+        job.result()
+    except Exception as error:
+        return f"job {job.job_id()} ({status_of(job)}): {type(error).__name__}: {error}"
+    return f"job {job.job_id()} ({status_of(job)})"
+
+
+def fetch_result(job: Any) -> Any:
+    """Wait for a job's result, and try a failed download again."""
+    if isinstance(job.result, _KeptResult):
+        return job.result()
+    return _retrying(job, job.result)
+
+
+def keep_result(job: Any) -> Any:
+    """Make the job's own ``result`` retry, and fetch only once.
+
+    The framework and we both need the result. A second call downloads it all again from IBM, and
+    fails outright on a twirled local job. Users get the job itself, so it cannot be wrapped.
+    """
+    if type(job).__module__.startswith("qiskit_ibm_runtime") and "result" not in vars(job):
+        job.result = _KeptResult(job, job.result)
+    return job
+
+
+class _KeptResult:
+    def __init__(self, job: Any, fetch: Callable[..., Any]) -> None:
+        self._job, self._fetch = job, fetch
+        self._lock = threading.Lock()
+        self._result: Any = None
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        if self._result is not None and options.get("decoder") is None:
+            return self._result
+        if args or options:
+            return self._fetch(*args, **options)
+        with self._lock:
+            if self._result is None:
+                self._result = _retrying(self._job, self._fetch)
+        return self._result
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), (self._job, self._fetch)
+
+
+def _retrying(job: Any, fetch: Callable[[], Any]) -> Any:
+    if not isinstance(job, RuntimeJobV2):
+        return fetch()
+    for pause in (*_RETRY_SECONDS, None):
+        try:
+            return fetch()
+        except Exception as error:
+            if _is_known_to_have_failed(job):
+                raise
+            if pause is None:
+                raise DownloadError(
+                    f"The result of job {job.job_id()} could not be downloaded ({error}). The job "
+                    "has not failed, and IBM keeps its data: repeat this call when the connection "
+                    f"is back, or get the job later with `service.job({job.job_id()!r})`."
+                ) from error
+            time.sleep(pause)
+
+
+def _is_known_to_have_failed(job: Any) -> bool:
+    try:
+        return has_failed(job)
+    except Exception:  # asking for the status needs the connection too
+        return False
+
+
+class LabelledJob(JobV1):
+    """A job from ``backend.run``, whose results get the header that many backends leave out."""
+
+    def __init__(self, backend: BackendV2, job: Any, circuits: Sequence[QuantumCircuit]) -> None:
+        super().__init__(backend, job.job_id())
+        self._job, self._circuits = job, circuits
+
+    def result(self) -> Result:
+        result = copy.copy(self._job.result())
+        if not result.success or len(result.results) != len(self._circuits):
+            raise SpamPairsError(
+                f"The backend gave {sum(each.success for each in result.results)} results for "
+                f"{len(self._circuits)} circuits, with the status {result.status!r}."
+            )
+        result.results = [copy.copy(each) for each in result.results]
+        by_name = {circuit.name: circuit for circuit in self._circuits}
+        for each, circuit in zip(result.results, self._circuits, strict=True):
+            data = each.data.to_dict()
+            counts = data.get("counts") or dict(Counter(data.get("memory", ())))
+            each.data = ExperimentResultData(counts=counts)
+            # A header that names its circuit outranks the order of the results.
+            header = each.to_dict().get("header") or {}
+            named = by_name.get(header.get("name"), circuit).metadata
+            labelled = "state_label" in (header.get("metadata") or {})
+            metadata = header["metadata"] if labelled else named
+            each.header = {"metadata": metadata, "memory_slots": circuit.num_clbits}
+        return result
+
+    def status(self) -> JobStatus:
+        return self._job.status()
+
+    def cancel(self) -> None:
+        self._job.cancel()
+
+    def submit(self) -> None:
+        self._job.submit()
+
+
+class RefusedJob(JobV1):
+    """Stands for a job that could not be submitted."""
+
+    def __init__(self, backend: BackendV2, error: Exception) -> None:
+        super().__init__(backend, f"not-submitted-{uuid.uuid4().hex[:8]}")
+        self._error = error
+
+    def result(self) -> Result:
+        raise self._error
+
+    def status(self) -> JobStatus:
+        return JobStatus.ERROR
+
+    def error_message(self) -> str:
+        return str(self._error)
+
+    def submit(self) -> None:
+        raise self._error

@@ -1,0 +1,89 @@
+"""Read from a job and its result how it ran. Calibrations and users' data both come here."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from qiskit.result import Result
+from qiskit_ibm_runtime import RuntimeJobV2
+
+from ..provenance import to_datetime
+from .devices import runtime_would_replace
+from .jobs import fetch_result
+from .settings import Settings, look_up
+
+
+@dataclass(frozen=True, eq=False)
+class RunRecord:
+    """How one job ran. Whatever it does not say is None.
+
+    Attributes:
+        settings: The Sampler's settings. They are the defaults for a way of running that has none.
+        is_stand_in: Whether the runtime ran a simulation in place of the backend.
+    """
+
+    backend: Any = None
+    time: datetime | None = None
+    settings: Settings | None = None
+    is_stand_in: bool = False
+
+    @property
+    def backend_name(self) -> str | None:
+        return getattr(self.backend, "name", None)
+
+
+def read_run(job: Any = None, result: Any = None) -> RunRecord:
+    """From a job, its whole result, or both."""
+    # A local job holds its program, and one that was twirled gives its result only once.
+    is_local = type(job).__module__.startswith("qiskit_ibm_runtime.fake_provider")
+    program = look_up(job, "inputs", "passthrough_data") if is_local else None
+    if result is None and job is not None and program is None:
+        result = fetch_result(job)
+    backend = _ask(job, lambda: job.backend())
+    options = look_up(result, "metadata", "options") or look_up(
+        program, "post_processor", "options"
+    )
+    if options is None and isinstance(job, RuntimeJobV2):
+        options = _ask(job, lambda: job.inputs["options"])
+    is_untwirled = isinstance(result, Result) or _has_only_plain_pubs(result)
+    return RunRecord(
+        backend,
+        _time_in(result) or to_datetime(_ask(job, lambda: job.metrics()["timestamps"]["running"])),
+        Settings.from_options(options) if options or is_untwirled else None,
+        program is not None and runtime_would_replace(backend),
+    )
+
+
+def randomizations_of(pub_result: Any) -> int | None:
+    """How many equal blocks of consecutive shots a twirled pub has."""
+    count = look_up(pub_result, "metadata", "num_randomizations")
+    return int(count) if count else None
+
+
+def _has_only_plain_pubs(result: Any) -> bool:
+    if look_up(result, "metadata") is None or not hasattr(result, "__len__"):
+        return False
+    return all(hasattr(pub, "data") and randomizations_of(pub) is None for pub in result)
+
+
+def _time_in(result: Any) -> datetime | None:
+    metadata = look_up(result, "metadata")
+    spans = (
+        look_up(metadata, "executor", "chunk_timing")
+        or look_up(metadata, "chunk_timing")
+        or look_up(metadata, "execution", "execution_spans")
+        or ()
+    )
+    moments = [to_datetime(look_up(span, "start")) for span in spans]
+    return min(filter(None, moments), default=to_datetime(look_up(result, "date")))
+
+
+def _ask(job: Any, question: Callable[[], Any]) -> Any:
+    """Jobs differ in what they can answer, and a missing detail must not cost the data."""
+    try:
+        return None if job is None else question()
+    except Exception:
+        return None

@@ -1,0 +1,65 @@
+"""The settings of a Sampler that bear on readout, read from its options in any of their forms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+# IBM's rule where the twirling sizes are "auto".
+_MOST_RANDOMIZATIONS = 32
+_LEAST_SHOTS_PER_RANDOMIZATION = 64
+
+
+@dataclass(frozen=True)
+class Settings:
+    """``None`` stands for a setting that is left to the backend or to "auto"."""
+
+    twirls_measurements: bool = False
+    twirls_gates: bool = False
+    num_randomizations: int | None = None
+    shots_per_randomization: int | None = None
+    rep_delay: float | None = None
+    meas_type: str | None = None
+    max_execution_time: float | None = None
+
+    @classmethod
+    def from_options(cls, options: Any) -> Settings:
+        """From an options object, or from the dict that a job or its result holds."""
+
+        def read(kind: Any, *path: str) -> Any:
+            value = look_up(options, *path)
+            return value if isinstance(value, kind) else None
+
+        return cls(
+            read(bool, "twirling", "enable_measure") is True,
+            read(bool, "twirling", "enable_gates") is True,
+            read(int, "twirling", "num_randomizations"),
+            read(int, "twirling", "shots_per_randomization"),
+            read(int | float, "execution", "rep_delay"),
+            read(str, "execution", "meas_type"),
+            read(int | float, "max_execution_time")
+            or read(int | float, "environment", "max_execution_time"),
+        )
+
+    def blocks(self, shots: int) -> tuple[int, int]:
+        """The randomizations that a request for ``shots`` gets, and the shots of each."""
+        if not (self.twirls_measurements or self.twirls_gates):
+            return 1, shots
+        count, size = self.num_randomizations, self.shots_per_randomization
+        if size is None and count is None:
+            size = max(_LEAST_SHOTS_PER_RANDOMIZATION, math.ceil(shots / _MOST_RANDOMIZATIONS))
+        size = size or math.ceil(shots / (count or 1))
+        return count or math.ceil(shots / size), size
+
+    def executions(self, shots: int) -> int:
+        """The shots that really run, since twirling rounds them up."""
+        return math.prod(self.blocks(shots))
+
+
+def look_up(owner: Any, *path: str) -> Any:
+    """Follow keys or attributes, as JSON turns the one into the other. None if one is absent."""
+    for name in path:
+        owner = owner.get(name) if isinstance(owner, Mapping) else getattr(owner, name, None)
+    return owner

@@ -1,0 +1,71 @@
+"""A corrected mean, with what it takes to give it an error bar.
+
+Each shot y has a corrected value g(y) = (T^-T O)(y), and the mean of g is the corrected mean of the
+observable O. See "Error bars" in docs/method.md.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from ..bits import Floats
+from ..errors import warn
+from ..model.readout_model import ReadoutModel
+from .problem import Problem
+from .readings import Readings
+
+_INTERVAL_END = 0.975  # few blocks widen the error so that 1.96 of it still spans 95%
+_ENOUGH_BLOCKS = 8  # fewer say too little about their own scatter
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """One observable on one set of readings.
+
+    Attributes:
+        values: The corrected value of each of R rows, (R,), up to a constant.
+        weights: Each row's share of the shots, (R,).
+        gradient: The mean's derivatives, as ``ReadoutModel.gradient`` lays them out.
+        bounds: The least and the greatest value that the true mean can have, if known.
+    """
+
+    mean: float
+    values: Floats
+    weights: Floats
+    gradient: Floats
+    method: str
+    bounds: tuple[float, float] | None = None
+    cut_error: float = 0.0
+    scale: float = 1.0
+    problem: Problem | None = None
+
+
+def sampling_variance(found: Evaluation, readings: Readings, model: ReadoutModel) -> float:
+    """The data's share of the mean's variance.
+
+    For N independent shots it is var(g) / (N - 1). Twirled shots come in B blocks that share a
+    mask, so the variance between the blocks' means, over B, takes its place. Where the order of
+    the shots is lost, the calibration predicts what the masks add.
+    """
+    if readings.shots is None:
+        warn("The data are probabilities, so the standard error is NaN. Pass `shots=`.")
+        return np.nan
+    per_shot = float((found.values - found.values @ found.weights) ** 2 @ found.weights)
+    if found.bounds is not None:
+        # A mean outside the observable's range shows that the sample lacks its rare misreadings.
+        low, high = found.bounds
+        per_shot = max(per_shot, (high - low) * max(found.mean - high, low - found.mean))
+    independent, blocks = per_shot / max(readings.shots - 1, 1), readings.blocks
+    if not blocks:
+        return independent
+    predicted = independent + model.variance_per_mask(found.gradient) / blocks
+    if blocks == 1 or not readings.in_order or found.method == "observed":
+        return predicted
+    between = float(found.values.reshape(blocks, -1).mean(axis=1).var(ddof=1)) / blocks
+    widening = float(stdtrit(blocks - 1, _INTERVAL_END) / ndtri(_INTERVAL_END)) ** 2
+    if blocks < _ENOUGH_BLOCKS and model.mask_variance is not None:
+        return max(predicted, between)
+    return max(independent, independent + (between - independent) * widening)

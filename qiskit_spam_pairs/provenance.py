@@ -1,0 +1,51 @@
+"""Where, when and how a calibration was taken."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from datetime import datetime, timezone
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Where, when and how a calibration was taken. Whatever is not known is ``None`` or empty.
+
+    Attributes:
+        backend: The backend's name.
+        time: When the data was taken, or else when it was analysed, in ISO 8601.
+        job_ids: The jobs that gave the data.
+        shots: The total number of shots, over all circuits.
+        twirled: Whether measurement twirling was on.
+        device_qubits: The number of qubits of the whole device.
+        coupling: The device's couplings, as pairs of physical qubits.
+        coordinates: The position of each calibrated qubit, in the mitigator's order.
+        randomizations: The randomizations of each circuit, if gates or measurements were twirled.
+        rep_delay: The delay between shots, in seconds.
+        default_rep_delay: The delay that the backend uses if none is set.
+    """
+
+    backend: str | None = None
+    time: str | None = None
+    job_ids: tuple[str, ...] = ()
+    shots: int | None = None
+    twirled: bool | None = None
+    device_qubits: int | None = None
+    coupling: tuple[tuple[int, int], ...] | None = None
+    coordinates: tuple[tuple[float, float], ...] | None = None
+    randomizations: int | None = None
+    rep_delay: float | None = None
+    default_rep_delay: float | None = None
+
+
+def to_timestamp(moment: datetime) -> str:
+    return moment.astimezone(timezone.utc).isoformat(timespec="seconds")
+
+
+def to_datetime(moment: object) -> datetime | None:
+    """Read a time as Qiskit, IBM or M3 writes it. One without a zone is local."""
+    if isinstance(moment, str):
+        try:
+            moment = datetime.fromisoformat(moment.replace("Z", "+00:00"))
+        except ValueError:
+            return None
+    return moment.astimezone(timezone.utc) if isinstance(moment, datetime) else None

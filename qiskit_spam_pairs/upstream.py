@@ -1,0 +1,72 @@
+"""Every use of a private name of Qiskit or its packages. ``test_upstream.py`` checks each.
+
+The hooks that Qiskit Experiments documents for subclasses, such as ``_metadata``, are not listed.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+from qiskit.primitives import PrimitiveJob
+from qiskit_experiments.framework import BaseExperiment, ExperimentData
+
+
+def backend_of_sampler(sampler: Any) -> Any:
+    """The backend that a Sampler runs on, or None. Aer's Sampler has no public way to ask."""
+    backend = getattr(sampler, "backend", None) or getattr(sampler, "_backend", None)
+    return backend() if callable(backend) else backend
+
+
+def prefers_backend_run(experiment: BaseExperiment) -> bool:
+    return bool(experiment._backend_run)
+
+
+def replace_stored_arguments(experiment: BaseExperiment, **arguments: Any) -> None:
+    """The framework stores the constructor's arguments as passed, and JSON garbles a range."""
+    experiment.__init_kwargs__.update(arguments)
+
+
+def add_job_result(data: ExperimentData, result: Any, job_id: str) -> None:
+    """The public ``add_data`` refuses a Sampler's result, because it cannot take a job's id.
+
+    The record of the failed download goes, or it would cancel every later analysis.
+    """
+    data._add_result_data(result, job_id)
+    if job_id in data._job_futures:
+        del data._job_futures[job_id]
+
+
+def restore_result_columns(data: ExperimentData) -> None:
+    """Decoding leaves an empty results table without columns, which the framework trips over."""
+    if data.analysis_results(dataframe=True, columns="all", block=False).columns.empty:
+        data._analysis_results.clear()
+
+
+def width_of_distribution(distribution: Any) -> int:
+    """Qiskit's distributions have integer keys, but remember the width of padded strings."""
+    return getattr(distribution, "_num_bits", 0)
+
+
+def set_width_of_distribution(distribution: Any, num_bits: int) -> None:
+    distribution._num_bits = num_bits
+
+
+def start_job(function: Callable[[], Any]) -> PrimitiveJob:
+    """Run a function in a thread, as a job."""
+    job = PrimitiveJob(function)
+    job._submit()
+    return job
+
+
+def set_configuration(simulator: Any, **fields: Any) -> None:
+    """Change what an ``AerSimulator``'s ``configuration()`` returns."""
+    for name, value in fields.items():
+        setattr(simulator._configuration, name, value)
+
+
+def unshare_options(simulator: Any) -> None:
+    """After a shallow copy of an ``AerSimulator``, give the copy options of its own."""
+    simulator._options = copy.copy(simulator._options)
+    simulator._options_configuration = dict(simulator._options_configuration)

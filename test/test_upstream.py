@@ -1,0 +1,94 @@
+"""The private names of other packages that we rely on. A failure here names the one that went."""
+
+import ast
+import copy
+from pathlib import Path
+
+import pytest
+from qiskit.primitives import BackendSamplerV2
+from qiskit.result import QuasiDistribution
+from qiskit_aer import AerSimulator
+from qiskit_aer.primitives import SamplerV2 as AerSampler
+from qiskit_experiments.framework import ExperimentData
+from qiskit_ibm_runtime import SamplerV2
+
+import qiskit_spam_pairs
+from qiskit_spam_pairs import upstream
+
+from .devices import experiment, small_device
+
+PACKAGE = Path(qiskit_spam_pairs.__file__).parent
+
+
+def samplers_name_their_backend():
+    backend = small_device()
+    samplers = (
+        SamplerV2(backend),
+        BackendSamplerV2(backend=backend),
+        AerSampler.from_backend(backend),
+    )
+    return all(upstream.backend_of_sampler(each).name == backend.name for each in samplers)
+
+
+def stored_arguments_can_be_replaced():
+    calibration = experiment([0])
+    upstream.replace_stored_arguments(calibration, design="complete")
+    return calibration.config().kwargs["design"] == "complete"
+
+
+def a_result_can_be_added():
+    data, backend = ExperimentData(), small_device()
+    result = BackendSamplerV2(backend=backend).run(experiment([0]).circuits()).result()
+    upstream.add_job_result(data, result, "id")
+    return len(data.data("id")) == 2
+
+
+def distributions_know_their_width():
+    distribution = QuasiDistribution({"001": 1})
+    was = upstream.width_of_distribution(distribution)
+    upstream.set_width_of_distribution(distribution, 5)
+    return was == 3 and list(distribution.binary_probabilities()) == ["00001"]
+
+
+def a_simulator_can_be_changed():
+    original = AerSimulator()
+    twin = copy.copy(original)
+    upstream.unshare_options(twin)
+    twin.set_options(shots=7)
+    upstream.set_configuration(twin, coords=[[1, 2]])
+    return original.options.shots != 7 and twin.configuration().coords == [[1, 2]]
+
+
+CHECKS = {
+    "Sampler._backend": samplers_name_their_backend,
+    "BaseExperiment._backend_run": lambda: upstream.prefers_backend_run(experiment([0])) is False,
+    "StoreInitArgs.__init_kwargs__": stored_arguments_can_be_replaced,
+    "ExperimentData._add_result_data and _job_futures": a_result_can_be_added,
+    "ExperimentData._analysis_results": lambda: callable(ExperimentData()._analysis_results.clear),
+    "QuasiDistribution._num_bits": distributions_know_their_width,
+    "PrimitiveJob._submit": lambda: upstream.start_job(lambda: 5).result() == 5,
+    "AerSimulator._options and _configuration": a_simulator_can_be_changed,
+}
+
+
+@pytest.mark.parametrize("name", CHECKS)
+def test_private_name_still_works(name):
+    try:
+        works = CHECKS[name]()
+    except AttributeError:
+        works = False
+    assert works, f"{name} has changed upstream. Adapt qiskit_spam_pairs/upstream.py."
+
+
+def test_no_other_module_uses_a_private_name_or_the_call_stack():
+    trees = {path: ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
+    del trees[PACKAGE / "upstream.py"]
+    nodes = [node for tree in trees.values() for node in ast.walk(tree)]
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+    ours = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    ours |= {node.id for node in nodes if isinstance(node, ast.Name)}
+    ours |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+    used = {node.attr for node in attributes}
+    private = {name for name in used if name.startswith("_") and not name.endswith("__")}
+    assert private - ours - {"_replace"} == set()
+    assert "f_locals" not in used
