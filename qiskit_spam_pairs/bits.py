@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +15,8 @@ Bits: TypeAlias = NDArray[np.uint8]
 Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
 Flags: TypeAlias = NDArray[np.bool_]
+
+_ROWS_AT_ONCE = 1 << 13
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,11 @@ class Tally:
     @property
     def total(self) -> float:
         return float(self.counts.sum())
+
+    @cached_property
+    def means(self) -> Floats:
+        """How often each bit was 1."""
+        return np.einsum("s,sq->q", self.counts, self.bits) / self.total
 
     def select(self, columns: Sequence[int]) -> Tally:
         if list(columns) == list(range(self.bits.shape[1])):
@@ -53,6 +61,15 @@ def encode(bits: Bits, columns: Sequence[int]) -> Ints:
     for column in reversed(columns):
         codes += codes
         codes += bits[:, column]
+    return codes
+
+
+def encode_many(bits: Bits, weights: Floats) -> Ints:
+    """weights @ bits.T as integers, (K, S), for K rows of weights that each sum to below 2^24."""
+    codes = np.empty((len(weights), len(bits)), dtype=np.int32)
+    for start in range(0, len(bits), _ROWS_AT_ONCE):
+        chunk = slice(start, start + _ROWS_AT_ONCE)
+        codes[:, chunk] = weights @ bits[chunk].T.astype(np.float32)
     return codes
 
 

@@ -9,16 +9,20 @@ import numpy as np
 from scipy import sparse as scipy_sparse
 
 from .bits import Floats
-from .design.neighborhoods import Neighborhoods
-from .errors import listing
+from .design.neighborhoods import Neighborhoods, distances_between
+from .fitting.bursts import find_bursts
 from .fitting.filtered import fit_filtered
 from .fitting.moments import Moments, away_from_certainty
 from .fitting.pair_screen import screen_pairs
-from .fitting.sparse import fit_sparse
+from .fitting.rereads import wrong_starts
+from .fitting.sparse import SparseEstimator
 from .model.factor import Terms
+from .model.preparation import Preparation, without_wrong_starts
 from .model.readout_model import ReadoutModel
 from .provenance import Provenance
-from .verdict.findings import Verdict, blind_spots, judge
+from .verdict.findings import Verdict, judge
+from .verdict.misfit import measure_misfit
+from .verdict.notes import notes_on
 from .verdict.validation import cross_validate, validate_filtered
 
 ESTIMATORS = ("sparse", "filtered")
@@ -29,17 +33,41 @@ class Calibration:
     """A model with its evidence.
 
     Attributes:
+        preparation: The errors that were kept out of the model.
         estimator: ``"sparse"``, ``"filtered"`` or ``"imported"``.
-        moments: What the circuits measured, unless the model was imported.
+        moments: What was measured of each state, unless the model was imported.
         pooled_covariance: The covariance of the flips of every two qubits over all circuits.
     """
 
     model: ReadoutModel
+    preparation: Preparation
     estimator: str
     verdict: Verdict
     provenance: Provenance
     moments: Moments | None = None
     pooled_covariance: Floats | None = None
+
+    def predicted_rates(self, moments: Moments) -> Floats:
+        """The flip rates that these circuits should show, preparation errors included, (S, n)."""
+        added = self.preparation.added_rates(self.model, moments.states, moments.previous)
+        return self.model.flip_rates(moments.states) + added
+
+    def with_wrong_starts(
+        self, errors: Floats, variances: Floats, ambiguities: Floats
+    ) -> Calibration:
+        """Keep these chances of a wrong start out of the model, in place of the present ones."""
+        old = self.preparation
+        # Two chances in a row, e and d, make one of e + d - 2 e d.
+        further = (errors - old.errors) / (1 - 2 * old.errors)
+        is_new = errors != old.errors
+        model = without_wrong_starts(self.model, further, variances * is_new, ambiguities * is_new)
+        preparation = replace(
+            old,
+            errors=errors,
+            variances=np.where(is_new, variances, old.variances),
+            ambiguities=np.where(is_new, ambiguities, old.ambiguities),
+        )
+        return replace(self, model=model, preparation=preparation)
 
 
 def calibrate(
@@ -51,35 +79,58 @@ def calibrate(
     missing: Sequence[str] = (),
 ) -> Calibration:
     provenance = replace(provenance, shots=round(float(moments.shots.sum())))
-    if estimator == "filtered":
-        moments = moments.by_state()
-    screen = screen_pairs(moments)
-    notes = []
+    bursts = find_bursts(moments) if estimator == "sparse" else None
+    cleaned = moments if bursts is None else bursts.moments
+    screen = screen_pairs(cleaned)
+    notes: Sequence[str] = ()
+    unmodelled: Sequence[int] = ()
     if estimator == "sparse":
-        model, drifting = fit_sparse(moments, screen, qubits, neighborhoods)
-        errors = cross_validate(
-            moments,
-            screen,
-            lambda rows: fit_sparse(moments, screen, qubits, neighborhoods, rows)[0],
-        )
-        notes += blind_spots(moments, qubits)
-        if drifting:
-            notes.append(
-                f"The error of qubit(s) {listing(drifting)} jumped while the states were recorded "
-                "in counting order. That was averaged out, with any effect of the slowest bits."
-            )
+        search = SparseEstimator(cleaned, screen, qubits, neighborhoods)
+        fit = search.fit(distances_between(qubits, provenance.coupling, provenance.coordinates))
+        errors = cross_validate(cleaned, screen, search.fit_fold)
+        model, preparation = fit.model, fit.preparation
+        notes, unmodelled = notes_on(fit, cleaned, bursts), fit.too_large
     else:
+        cleaned = moments.by_state()
         if neighborhoods is None:
-            learned, _ = fit_sparse(moments, screen, qubits, None)
-            neighborhoods = [factor.spectators for factor in learned.flips]
-        model = fit_filtered(moments, qubits, neighborhoods)
-        errors = validate_filtered(moments, model)
-    verdict = judge(model, moments, errors, missing=missing, notes=notes)
-    upper = np.triu(screen.covariance, 1)
-    model = replace(model, mask_variance=moments.mask_variance)
-    return Calibration(
-        model, estimator, verdict, provenance, moments.by_state().thinned(), upper + upper.T
+            learned = SparseEstimator(moments, screen, qubits, None).fit_fold(
+                np.arange(len(moments.shots))
+            )
+            neighborhoods = [factor.spectators for factor in learned.model.flips]
+        model, preparation = (
+            fit_filtered(cleaned, qubits, neighborhoods),
+            Preparation.none(len(qubits)),
+        )
+        errors = validate_filtered(cleaned, model)
+
+    predicted = model.flip_rates(cleaned.states)
+    predicted += preparation.added_rates(model, cleaned.states, cleaned.previous)
+    misfit = measure_misfit(predicted, cleaned)
+    verdict = judge(
+        model, cleaned, misfit, errors, missing=missing, notes=notes, unmodelled=unmodelled
     )
+    upper = np.triu(screen.covariance, 1)
+    calibration = Calibration(
+        replace(model, mask_variance=moments.mask_variance),
+        preparation,
+        estimator,
+        verdict,
+        provenance,
+        _to_keep(moments, preparation),
+        upper + upper.T,
+    )
+    if moments.rereads is None:
+        return calibration
+    return calibration.with_wrong_starts(*wrong_starts(moments, preparation.has_memory))
+
+
+def _to_keep(moments: Moments, preparation: Preparation) -> Moments:
+    """What the diagnostics read, and a saved file holds."""
+    kept, has_memory = moments.by_state().thinned(), preparation.has_memory
+    previous = (
+        kept.previous * has_memory if kept.previous is not None and has_memory.any() else None
+    )
+    return replace(kept, previous=previous, blocks=None, mask_variance=None)
 
 
 def product_calibration(
@@ -95,4 +146,6 @@ def product_calibration(
         rates = away_from_certainty(flip_rates.ravel(), shots)
         variances = rates * (1 - rates) / shots
     model = ReadoutModel.from_terms(qubits, terms, scipy_sparse.diags_array(variances))
-    return Calibration(model, "imported", judge(model, notes=notes), provenance)
+    return Calibration(
+        model, Preparation.none(len(qubits)), "imported", judge(model, notes=notes), provenance
+    )

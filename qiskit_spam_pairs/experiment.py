@@ -32,8 +32,10 @@ from .execution.jobs import RefusedJob
 from .execution.plan import DEFAULT_SHOTS, RunPlan, plan_run
 from .execution.route import Route, choose_route, resolve_backend
 from .execution.submission import stamped, submit_plan
-from .inputs.arguments import index_list, neighborhood_spec, one_of, whole_number
+from .inputs.arguments import flag, index_list, neighborhood_spec, one_of, whole_number
 from .inputs.counts import IQ_DATA
+
+_REPEATED_READINGS = 3  # the fewest that tell a wrong start from a misreading and an excitation
 
 
 class PairCorrelatedReadoutExperiment(BaseExperiment):
@@ -58,10 +60,15 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
             ``"all"``, or a mapping from physical qubits to physical qubits.
         design: ``"packed"`` shares circuits between all neighbourhoods. ``"filtered"`` prepares
             the paper's filtered states, and ``"complete"`` all 2^n.
+        separate_preparation: Read each qubit three times, to measure how often it starts in the
+            wrong state. That error is then kept out of the correction.
 
     Raises:
         SpamPairsError: An argument is invalid, or the design needs more than 16384 circuits.
     """
+
+    # Defaults for experiments that an earlier release pickled.
+    _readings = 1
 
     def __init__(
         self,
@@ -70,6 +77,7 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         *,
         neighborhoods: str | int | Mapping[int, Iterable[int]] = "auto",
         design: str = "packed",
+        separate_preparation: bool = False,
     ) -> None:
         if backend is not None and not isinstance(backend, BackendV2):
             raise SpamPairsError(f"`backend` must be a BackendV2, not a {type(backend).__name__}.")
@@ -77,9 +85,15 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         self._follows_backend = not qubits
         self._neighborhoods = neighborhood_spec(neighborhoods)
         self._design = one_of(design, "design", DESIGNS)
+        self._readings = (
+            _REPEATED_READINGS if flag(separate_preparation, "separate_preparation") else 1
+        )
         self._cached_states: tuple[Any, Bits] | None = None
         upstream.replace_stored_arguments(
-            self, physical_qubits=list(qubits) or None, neighborhoods=self._neighborhoods
+            self,
+            physical_qubits=list(qubits) or None,
+            neighborhoods=self._neighborhoods,
+            separate_preparation=self._readings > 1,
         )
         super().__init__(qubits, analysis=PairCorrelatedReadoutAnalysis(), backend=backend)
         self.analysis.set_options(estimator=self._estimator)
@@ -169,10 +183,6 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
     @property
     def _estimator(self) -> str:
         return "filtered" if self._design == "filtered" else "sparse"
-
-    @property
-    def _readings(self) -> int:
-        return 1
 
     @property
     def _asked_shots(self) -> int | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from datetime import datetime
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -20,6 +21,7 @@ from .inputs.arguments import calibrated_qubits, coupling_edges, index_list, one
 from .inputs.calibration_counts import read_calibration_counts
 from .inputs.diagonals import parse_diagonal
 from .inputs.layout import read_counts
+from .inputs.preparation_errors import read_preparation_errors
 from .inputs.sampler_results import Pub, read_pubs
 from .mitigation.corrector import CORRECTIONS, METHODS, Corrector
 from .mitigation.links import invert
@@ -39,8 +41,8 @@ from .results import (
 from .storage.json_files import PathLike, parse_json, read_json, write_atomically
 from .storage.product_imports import import_local_mitigator, import_m3_file
 from .storage.saved_format import from_document, to_text
-from .storage.stored_results import raise_any_failure, stored_mitigators
-from .verdict.findings import Verdict
+from .storage.stored_results import raise_any_failure, replace_stored_mitigator, stored_mitigators
+from .verdict.findings import Verdict, flaws_on_use, missing_finding
 
 
 class PairCorrelatedMitigator(BaseReadoutMitigator):
@@ -79,7 +81,11 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         if not isinstance(calibration, Calibration):
             raise SpamPairsError("To make a mitigator, use one of its `from_` methods, or `load`.")
         object.__setattr__(self, "_calibration", calibration)
-        object.__setattr__(self, "_corrector", Corrector(calibration.model))
+        object.__setattr__(
+            self,
+            "_corrector",
+            Corrector(calibration.model, partial(flaws_on_use, calibration.verdict)),
+        )
 
     @classmethod
     def from_experiment_data(
@@ -117,9 +123,12 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
                 f"The data holds calibrations of {listing(each.qubits for each in found)}. Pass "
                 "`qubits` that belong to exactly one of them, or pass one child's data."
             )
-        stored = calibration_of(matching[0])
-        completed = completed_from_parent(stored, data)
-        return _with_problems_announced(matching[0] if completed is stored else cls(completed))
+        (mitigator,) = matching
+        completed = completed_from_parent(mitigator._calibration, data)
+        if completed is not mitigator._calibration:
+            mitigator = cls(completed)
+            replace_stored_mitigator(data, matching[0], mitigator)
+        return _with_problems_announced(mitigator)
 
     @classmethod
     def from_jobs(cls, jobs: Any, qubits: Iterable[int] | None = None) -> PairCorrelatedMitigator:
@@ -152,6 +161,7 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         estimator: str = "sparse",
         coupling_map: Iterable[Iterable[int]] | None = None,
         shots: int | None = None,
+        previous: Mapping[Any, Any] | None = None,
     ) -> PairCorrelatedMitigator:
         """Fit a mitigator to the counts of any set of prepared states.
 
@@ -163,11 +173,14 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
             estimator: As for :class:`PairCorrelatedReadoutAnalysis`.
             coupling_map: The device's couplings, for neighbourhoods in hops and for distances.
             shots: The shots per circuit, if the counts are probabilities.
+            previous: ``{prepared state: the state of the circuit that ran before it}``. With it,
+                imperfect reset is told from crosstalk. On IBM's devices, the first circuit of a
+                job follows its last.
         """
         origin = Provenance(
             time=to_timestamp(datetime.now()), coupling=coupling_edges(coupling_map)
         )
-        register, moments = read_calibration_counts(counts, qubits, shots, None)
+        register, moments = read_calibration_counts(counts, qubits, shots, previous)
         run = CalibrationRun(register, moments, origin, {}, ())
         return _with_problems_announced(cls(fit_run(run, neighborhoods, estimator)))
 
@@ -210,6 +223,33 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         """The pairs of qubits whose flips are correlated in the model, each in ascending order."""
         ends = [[self.qubits[i] for i in pair.targets] for pair in self._calibration.model.pairs]
         return tuple(sorted((min(pair), max(pair)) for pair in ends))
+
+    @property
+    def preparation_errors(self) -> dict[int, tuple[float, float]]:
+        """Each qubit's chance of starting wrong, after a circuit that left it in 0 and in 1.
+
+        These errors happen before a circuit, so they are kept out of T and are not corrected.
+        They are 0 where the calibration did not see them. The first is seen only with
+        ``separate_preparation``.
+        """
+        preparation = self._calibration.preparation
+        chances = (
+            preparation.errors.tolist(),
+            preparation.after_one(self._calibration.model).tolist(),
+        )
+        return dict(zip(self.qubits, zip(*chances, strict=True), strict=True))
+
+    def with_preparation_errors(self, errors: Mapping[int, Any]) -> PairCorrelatedMitigator:
+        """A new mitigator, which keeps preparation errors known from elsewhere out of T.
+
+        Args:
+            errors: For some physical qubits, the chance of starting in the wrong state. It takes
+                the place of the value in :attr:`preparation_errors`, and counts as exact. A pair
+                (after a 0, after a 1) is accepted too.
+        """
+        chances = read_preparation_errors(errors, self._calibration)
+        exact = np.zeros(len(chances))
+        return type(self)(self._calibration.with_wrong_starts(chances, exact, exact))
 
     @property
     def verdict(self) -> Verdict:
@@ -459,6 +499,8 @@ def calibration_of(mitigator: PairCorrelatedMitigator) -> Calibration:
 def _with_problems_announced(mitigator: PairCorrelatedMitigator) -> PairCorrelatedMitigator:
     if mitigator.verdict.problems:
         warn("The calibration's quality is bad. " + " ".join(mitigator.verdict.problems))
+    if mitigator.verdict.missing_states:
+        warn(missing_finding(mitigator.verdict.missing_states))
     return mitigator
 
 

@@ -69,6 +69,19 @@ def true_matrix(backend):
     return matrix
 
 
+def random_channel(size, kind, rng):
+    """An assignment matrix that no sparse model describes."""
+    matrix = true_matrix(CorrelatedReadoutBackend(rng.uniform(0.005, 0.05, (size, 2))))
+    count = len(matrix)
+    other = rng.dirichlet(np.full(count, 0.3), count).T
+    share = {"dense": 0.1, "faint": 0.004, "permutation": 0.05}.get(kind)
+    if kind == "permutation":
+        other = np.eye(count)[rng.permutation(count)]
+    elif kind == "one column":
+        share = 0.08 * (np.arange(count) == rng.integers(count))
+    return (1 - share) * matrix + share * other
+
+
 def to_counts(bits):
     strings = np.ascontiguousarray(bits[:, ::-1] + ord("0"), dtype=np.uint8)
     keys, counts = np.unique(strings.view(f"S{bits.shape[1]}").ravel(), return_counts=True)
@@ -109,18 +122,31 @@ def default_labels(size):
     return design_labels(range(size))
 
 
-def calibration_counts(backend, shots=4096, labels=None, seed=None):
+def in_one_job(labels):
+    """Each state's predecessor."""
+    return {label: labels[place - 1] for place, label in enumerate(labels)}
+
+
+def calibration_counts(backend, shots=4096, labels=None, seed=None, previous=None):
     rng = None if seed is None else np.random.default_rng(seed)
-    return {
-        label: to_counts(backend.read_out(np.tile(to_bits(label), (shots, 1)), seed=rng))
-        for label in labels or default_labels(backend.num_qubits)
-    }
+    labels, counts = labels or default_labels(backend.num_qubits), {}
+    starts = np.random.default_rng(1) if rng is None else rng
+    for label, before in (previous or in_one_job(labels)).items():
+        states = np.tile(to_bits(label), (shots, 1))
+        if backend.reset_errors is not None:
+            states ^= starts.random(states.shape) < np.choose(
+                to_bits(before), backend.reset_errors.T
+            )
+        counts[label] = to_counts(backend.read_out(states, seed=rng))
+    return counts
 
 
 def calibrate(backend, shots=4096, labels=None, seed=None, **options):
     """Like running the experiment, without the cost of circuits and jobs."""
     counts = calibration_counts(backend, shots, labels, seed)
-    return PairCorrelatedMitigator.from_counts(counts, coupling_map=backend.coupling_map, **options)
+    return PairCorrelatedMitigator.from_counts(
+        counts, coupling_map=backend.coupling_map, previous=in_one_job(list(counts)), **options
+    )
 
 
 def experiment(qubits=None, backend=None, **options):
@@ -161,7 +187,7 @@ def fidelity(distribution, ideal):
 def planted(backend):
     """The device's (qubit, spectator) effects and its pairs."""
     effects = {(i, j) for i, spectators, _ in backend.spectator_effects for j in spectators}
-    return effects, {tuple(sorted(qubits)) for qubits, _ in backend.joint_flips}
+    return effects, {tuple(sorted(qubits)) for qubits, *_ in backend.joint_flips}
 
 
 def found(mitigator):

@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 import rustworkx as rx
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from ..bits import Floats
 from ..errors import SpamPairsError
@@ -60,6 +61,15 @@ def hop_distances(qubits: Sequence[int], edges: Edges) -> Floats:
     node = {qubit: graph.add_node(qubit) for qubit in labels}
     graph.add_edges_from_no_data([(node[first], node[second]) for first, second in edges])
     return rx.distance_matrix(graph, null_value=np.inf)[: len(qubits), : len(qubits)]
+
+
+def distances_between(
+    qubits: Sequence[int], edges: Edges | None, coordinates: Sequence[Sequence[float]] | None
+) -> Floats | None:
+    """Hops on the device, or failing that the Chebyshev distance, (n, n)."""
+    if edges is not None:
+        return hop_distances(qubits, edges)
+    return None if coordinates is None else cdist(coordinates, coordinates, "chebyshev")
 
 
 def resolve_neighborhoods(

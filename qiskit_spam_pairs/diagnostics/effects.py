@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.spatial.distance import cdist
 
 from ..bits import Floats, Ints
 from ..calibration import Calibration
-from ..design.neighborhoods import hop_distances
+from ..design.neighborhoods import distances_between
 from ..errors import SpamPairsError
 from ..mitigator import PairCorrelatedMitigator, calibration_of
 from ..model.factor import Factor
@@ -21,6 +21,7 @@ from .correlators import correlator_a, correlator_c
 from .pooled import significance_threshold
 
 _SAME_WITHIN_ERRORS = 3
+_KINDS = {1: "spectator", 2: "pair"}
 _COLUMNS = {
     "kind": object,
     "qubit": int,
@@ -52,22 +53,31 @@ def effects_table(mitigator: PairCorrelatedMitigator) -> pd.DataFrame:
     ``qubit``. In a ``"pair"`` row, ``effect`` is the covariance of their flips, which is about the
     chance that they flip together. If an effect depends on the prepared state, the row gives its
     strongest case, and ``when`` names it. ``distance`` is in hops, or NaN without a coupling map.
+
+    A ``"cluster"`` row is like a pair's, for three or more qubits; ``when`` names the rest of them.
+    A ``"preparation"`` row gives the chance that ``qubit`` starts wrong, and a ``"memory"`` row
+    what following a 1 adds to that. Effects too weak to name are corrected, but not listed.
     """
     calibration = calibration_of(mitigator)
     model, distance = calibration.model, distances(calibration)
     # The sparse estimator keeps only what is significant. The paper's keeps everything.
     tests = sum(len(factor.table) * len(factor.scope) for factor in model.factors)
-    threshold = significance_threshold(tests) if model.first_order else 0
-    rows = []
+    keeps_all = model.first_order or model.is_saturated
+    threshold = significance_threshold(tests) if keeps_all else 0
+    rows = list(_preparation_rows(calibration))
     for factor in model.factors:
-        qubit, is_pair = factor.targets[0], len(factor.targets) == 2
         for other, cases in _effects(model, factor):
-            strongest = cases.strongest(threshold)
-            if strongest:
-                effect, error, when = strongest
-                ends = [model.qubits[qubit], model.qubits[other]]
-                names = ("pair", *sorted(ends)) if is_pair else ("spectator", *ends)
-                rows.append((*names, effect, error, distance[qubit, other], when))
+            if not (strongest := cases.strongest(threshold)):
+                continue
+            effect, error, when = strongest
+            members = [factor.targets[0], other, *factor.targets[2:]]
+            ends = [model.qubits[index] for index in members]
+            kind = _KINDS.get(len(factor.targets), "cluster")
+            ends = ends if kind == "spectator" else sorted(ends)
+            if kind == "cluster":
+                when = f"with {', '.join(f'q{qubit}' for qubit in ends[2:])}; {when}"
+            reach = distance[np.ix_(members, members)].max()
+            rows.append((kind, *ends[:2], effect, error, reach, when))
     table = pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
     return table.sort_values("effect", key=abs, ascending=False, kind="stable", ignore_index=True)
 
@@ -89,11 +99,23 @@ def correlation_volume(mitigator: PairCorrelatedMitigator) -> CorrelationVolume:
 def distances(calibration: Calibration) -> Floats:
     """Hops on the device; failing that the Chebyshev distance; failing that NaN."""
     origin, qubits = calibration.provenance, calibration.model.qubits
-    if origin.coupling is not None:
-        return hop_distances(qubits, origin.coupling)
-    if origin.coordinates is not None:
-        return cdist(origin.coordinates, origin.coordinates, "chebyshev")
-    return np.full((len(qubits), len(qubits)), np.nan)
+    known = distances_between(qubits, origin.coupling, origin.coordinates)
+    return np.full((len(qubits), len(qubits)), np.nan) if known is None else known
+
+
+def _preparation_rows(calibration: Calibration) -> Iterator[tuple[Any, ...]]:
+    model, known = calibration.model, calibration.preparation
+    added = known.after_one(model) - known.errors
+    for index, qubit in enumerate(model.qubits):
+        if known.errors[index]:
+            error = (known.variances[index] + known.ambiguities[index] ** 2) ** 0.5
+            yield "preparation", qubit, qubit, known.errors[index], error, 0, "always"
+        if added[index]:
+            own = int(known.memory[index, 0] == 0)
+            error = (
+                known.memory_variances[index, own] ** 0.5 * added[index] / known.memory[index, own]
+            )
+            yield "memory", qubit, qubit, added[index], abs(error), 0, "after a 1"
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +153,7 @@ def _effects(model: ReadoutModel, factor: Factor) -> Iterator[tuple[int, _Cases]
     basis = _basis(factor, cells)
     own = slice(factor.parameters[0], factor.parameters[-1] + 1)
     covariance = model.covariance[own, own]
-    if len(factor.targets) == 2:
+    if len(factor.targets) > 1:
         yield factor.targets[1], _Cases(qubits, factor.table, basis, covariance)
         return
     for bit, spectator in enumerate(factor.spectators, start=1):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -96,9 +95,9 @@ def transition_matrix(
     if kind == "meas":
         moments = moments_of(calibration)
         return measured_columns(moments, _rows(moments, all_states(model.size)))
-    matrix = dense_matrix(replace(model, pairs=()) if kind == "mean" else model)
+    matrix = dense_matrix(model.mean_fields_only() if kind == "mean" else model)
     if kind == "pair":
-        matrix -= dense_matrix(replace(model, pairs=()))
+        matrix -= dense_matrix(model.mean_fields_only())
     return matrix
 
 

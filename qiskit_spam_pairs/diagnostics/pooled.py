@@ -9,7 +9,7 @@ from ..bits import Floats, encode
 from ..calibration import Calibration
 from ..errors import SpamPairsError
 from ..fitting.moments import Moments, away_from_certainty
-from ..fitting.pair_screen import FALSE_DISCOVERY_CHANCE
+from ..fitting.selection import FALSE_DISCOVERY_CHANCE
 
 
 def significance_threshold(tests: int) -> float:
@@ -92,7 +92,7 @@ def flip_covariances(calibration: Calibration) -> tuple[Floats, Floats]:
 def _residuals(calibration: Calibration) -> tuple[Floats, Floats]:
     """Per state and qubit: what the model misses, and the variance per shot with that scatter."""
     moments = moments_of(calibration)
-    predicted = calibration.model.flip_rates(moments.states)
+    predicted = calibration.predicted_rates(moments)
     residuals, per_shot = moments.rates - predicted, np.zeros(predicted.shape)
     for own_state in (0, 1):
         chosen = moments.states == own_state

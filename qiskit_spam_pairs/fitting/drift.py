@@ -85,7 +85,7 @@ def _with_best_jump(fit: Fit, order: Ints) -> Fit:
     best: tuple[float, Floats | None] = 0.0, None
     for group in range(len(response.cells)):
         rows = order[response.groups[order] == group]
-        sums = fit.probes[rows].cumsum(axis=0)[_MIN_STRETCH - 1 : -_MIN_STRETCH].T
+        sums = fit.score_columns[rows].cumsum(axis=0)[_MIN_STRETCH - 1 : -_MIN_STRETCH].T
         gains, _ = fit.gains(sums)
         if gains.size and gains.max() > best[0]:
             jump = np.zeros(len(order))

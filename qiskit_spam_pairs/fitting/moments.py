@@ -157,13 +157,16 @@ class Moments:
             for state, errors in zip(self.states, map(self.errors, rows), strict=True)
         )
         blocks = None if self.blocks is None else self.sum_by_state(self.blocks)
-        return replace(pooled, blocks=blocks, mask_variance=self.mask_variance)
+        previous = self.previous
+        if previous is not None:
+            previous = self.sum_by_state(previous * self.shots[:, None]) / pooled.shots[:, None]
+        return replace(pooled, previous=previous, blocks=blocks, mask_variance=self.mask_variance)
 
     def thinned(self) -> Moments:
         """Without what nothing reads once the model is fitted."""
         rows = self.packed if self.size <= MAX_DENSE_QUBITS else self.correlator_rows or ()
         packed = {row: self.packed[row] for row in rows}
-        return replace(self, packed=packed, previous=None, rereads=None)
+        return replace(self, packed=packed, rereads=None)
 
     def with_errors(self, replaced: Mapping[int, Tally]) -> Moments:
         """With other shots in some rows."""

@@ -10,8 +10,8 @@ from scipy.special import chdtri, kl_div
 
 from ..bits import Flags, Floats, Ints
 from .moments import Moments
+from .selection import FALSE_DISCOVERY_CHANCE
 
-FALSE_DISCOVERY_CHANCE = 0.01
 _TESTS_PER_PAIR = 5  # one for each prepared state of the pair, and one for all four together
 
 
@@ -24,12 +24,16 @@ class PairScreen:
         joint_flips: Per state and listed pair, the shots in which both were misread.
         threshold: The deviance that a pair had to exceed.
         covariance: For every two qubits, the covariance of their flips over all states.
+        expected: For every two qubits, the joint flips that independence predicts in all shots.
+        variances: The variance of that count, given how often each of the two flipped.
     """
 
     pairs: Ints
     joint_flips: Floats
     threshold: float
     covariance: Floats
+    expected: Floats
+    variances: Floats
 
 
 def screen_pairs(moments: Moments) -> PairScreen:
@@ -48,20 +52,22 @@ def screen_pairs(moments: Moments) -> PairScreen:
             prepared[second] * spread
         )
         cells.append((excess[first][second], expected, variance))
-    evidence = _deviance(*(np.sum(parts, axis=0) for parts in zip(*cells, strict=True)))
+    pooled, expected, variances = (np.sum(parts, axis=0) for parts in zip(*cells, strict=True))
+    evidence = poisson_deviance(pooled, expected, variances)
     for cell in cells:
-        np.maximum(evidence, _deviance(*cell), out=evidence)
+        np.maximum(evidence, poisson_deviance(*cell), out=evidence)
 
     if moments.blocks is not None:
         # Two qubits' masks agree by chance in some blocks, which adds to the noise of a covariance.
         noise = moments.mask_noise.mean(axis=0)
-        evidence /= 1 + np.outer(noise, noise) * moments.blocks.sum() / moments.shots.sum()
+        inflation = 1 + np.outer(noise, noise) * moments.blocks.sum() / moments.shots.sum()
+        evidence, variances = evidence / inflation, variances * inflation
 
     tests = _TESTS_PER_PAIR * max(1, size * (size - 1) // 2)
     threshold = float(chdtri(1, FALSE_DISCOVERY_CHANCE / tests))
     pairs = np.argwhere(np.triu(evidence > threshold, 1))
     joint = np.array([moments.joint_flips(row, pairs) for row in range(len(moments.states))])
-    return PairScreen(pairs, joint, threshold, covariance)
+    return PairScreen(pairs, joint, threshold, covariance, expected, variances)
 
 
 def flips_are_the_rule(moments: Moments) -> Flags:
@@ -91,7 +97,7 @@ def _excess_joint_events(
     return [[zero_zero, one_zero.T], [one_zero, both_one]], flips / moments.shots.sum()
 
 
-def _deviance(excess: Floats, expected: Floats, variance: Floats) -> Floats:
+def poisson_deviance(excess: Floats, expected: Floats, variance: Floats) -> Floats:
     """A squared z-score that stays honest when only a few joint events are expected."""
     usable = variance > 0
     expected, variance = np.where(usable, expected, 1), np.where(usable, variance, 1)

@@ -1,8 +1,14 @@
-"""Binomial regression of a rate on patterns of prepared bits, allowing for extra scatter."""
+"""Binomial regression of a rate on patterns of prepared bits, allowing for extra scatter.
+
+For S circuits, the rates r (S,) are modelled as offsets + X b. Each column of X (S, terms) says which
+circuits match one pattern. Circuit s has the weight N_s / (phi r_s (1 - r_s)), for N_s shots and a
+scatter phi of at least 1. See "The sparse estimator" in docs/method.md.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeAlias
 
@@ -14,7 +20,8 @@ from ..bits import Bits, Floats, Ints, encode
 Pattern: TypeAlias = tuple[tuple[int, int], ...]
 """(qubit, prepared value) conditions, sorted, that must all hold."""
 
-_ITERATIONS = 3
+_ITERATIONS = 3  # the weights settle to a percent by then
+_UNLIKELY = 0.01
 # With few states, scatter cannot be told from an effect. They are topped up to this many
 # degrees of freedom with imagined ones that scatter like shot noise.
 _MIN_FREEDOM = 8
@@ -32,6 +39,7 @@ class Response:
         trials: The number of shots behind each.
         offsets: The part of each rate that is known beforehand.
         jumps: Further regressors that stand for drift. They are fitted but not kept.
+        memory: By the target's own bit, the regressor for reset memory. Nor is that kept.
     """
 
     states: Bits
@@ -40,6 +48,11 @@ class Response:
     trials: Floats
     offsets: Floats
     jumps: tuple[Floats, ...] = ()
+    memory: Mapping[int, Floats] = field(default_factory=dict)
+
+    @property
+    def left_out(self) -> list[Floats]:
+        return [*self.jumps, *self.memory.values()]
 
     @cached_property
     def _cells(self) -> tuple[Ints, Ints]:
@@ -107,7 +120,7 @@ class Fit:
 
     Attributes:
         patterns: The patterns beyond the base ones.
-        design: Per state, the jumps, then which base patterns and further patterns it matches.
+        design: Per state, the regressors left out, then which base patterns and further patterns it matches.
         solver: The matrix that takes the rates, less their offsets, to the coefficients.
         scatter: Per group, the variance of the residuals as a multiple of shot noise.
         weights: Per state, the inverse variance of its rate.
@@ -137,8 +150,19 @@ class Fit:
         freedom = self.design.shape[0] - self.design.shape[1]
         return float(chdtrc(freedom, self.deviances.sum())) if freedom > 0 else 1.0
 
+    @property
+    def is_overdispersed(self) -> bool:
+        return self.chance_of_misfit < _UNLIKELY
+
+    def memory(self) -> tuple[Floats, Floats]:
+        """The coefficients of reset memory for a prepared 0 and 1, and their variances."""
+        found = np.zeros((2, 2))
+        for place, own in enumerate(self.response.memory, start=len(self.response.jumps)):
+            found[:, own] = self.coefficients[place], self.solver[place] ** 2 @ (1 / self.weights)
+        return found[0], found[1]
+
     @cached_property
-    def probes(self) -> Floats:
+    def score_columns(self) -> Floats:
         """Columns whose sums over a set of states say what a term for that set would gain."""
         weighted = self.design * self.weights[:, None]
         basis = weighted @ np.linalg.inv(np.linalg.cholesky(self.design.T @ weighted)).T
@@ -148,7 +172,7 @@ class Fit:
 
     @staticmethod
     def gains(sums: Floats) -> tuple[Floats, Floats]:
-        """From sums of the probes: the squared z-score of each new term, and its precision."""
+        """From sums of the score columns: the squared z-score of each new term, and its precision."""
         information = sums[0] - (sums[2:] ** 2).sum(axis=0)
         information = np.where(information > 1e-6 * np.abs(sums[0]), information, np.inf)
         return sums[1] ** 2 / information, information
@@ -161,9 +185,9 @@ def own_pattern(targets: tuple[int, ...], cell: int) -> Pattern:
 def fit_patterns(response: Response, patterns: tuple[Pattern, ...]) -> Fit:
     """Iteratively reweighted least squares."""
     indicators = [response.indicator(each) for each in response.base_patterns + patterns]
-    design = np.array([*response.jumps, *indicators]).T
+    design = np.array([*response.left_out, *indicators]).T
     weights = response.precision(response.group_rates)
-    for _ in range(_ITERATIONS if patterns or response.jumps else 1):
+    for _ in range(_ITERATIONS if patterns or response.left_out else 1):
         weighted = design.T * weights
         solver = np.linalg.inv(weighted @ design) @ weighted
         coefficients = solver @ (response.rates - response.offsets)

@@ -1,4 +1,8 @@
-"""Search for the few patterns of prepared bits on which a rate depends."""
+"""Search for the few patterns of prepared bits on which a rate depends.
+
+The search lowers the score: misfit + 4 patterns + 2 conditions + a cost for each spectator, where
+the misfit is -2 log likelihood. See "The sparse estimator" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -8,8 +12,10 @@ import numpy as np
 
 from ..bits import Floats, Ints
 from .regression import Fit, Pattern, Response, fit_patterns
+from .tables import promising_tables
 
 MAX_SPECTATORS = 10
+FALSE_DISCOVERY_CHANCE = 0.01  # per calibration, for each kind of effect
 
 # Costs in units of deviance. A spectator costs what controls false discoveries on the whole
 # chip. One more pattern on spectators already found discovers nothing, so it costs only about
@@ -18,6 +24,9 @@ _PATTERN_COST = 4.0
 _CONDITION_COST = 2.0
 _SHORTLIST = 3
 _PATIENCE = 2
+# First estimates of a gain or a loss, as multiples of the cost, beyond which a fit is not worth trying.
+_HOPEFUL_GAIN = 0.7
+_HOPEFUL_LOSS = 4.0
 _TIE = 1e-6  # scores this close differ by rounding, which varies between processors
 _DENSE_PRODUCT = 20_000  # beyond this it pays to skip the states that a parent does not match
 
@@ -46,10 +55,14 @@ class PatternSearch:
         if not len(self._allowed):
             return best
         best = self._grow(best)
-        if _is_overdispersed(best):
-            crowd = self._many_spectators()
-            if self.score(crowd) < self.score(best) - _TIE:
-                best = self._grow(crowd)
+        if best.is_overdispersed:
+            joint = self._many_spectators()
+            if self.score(joint) < self.score(best) - _TIE:
+                best = self._grow(joint)
+        for patterns in promising_tables(best, self._allowed) if best.is_overdispersed else ():
+            best = self._first_best(
+                [best, self._grow(self._prune(fit_patterns(self.response, patterns)))]
+            )
         return best
 
     def _many_spectators(self) -> Fit:
@@ -84,11 +97,11 @@ class PatternSearch:
                 continue
             # Some effects take two or three patterns before they pay off.
             setbacks += 1
-            if setbacks > _PATIENCE or not _is_overdispersed(best):
+            if setbacks > _PATIENCE or not best.is_overdispersed:
                 break
         return best
 
-    def doubt(self, fit: Fit, prior: float) -> float:
+    def variance_from_unnamed(self, fit: Fit, prior: float) -> float:
         """The variance that spectators too weak to be accepted add to the rate of a given state.
 
         Each is weighted by the posterior chance that it is real, if a fraction ``prior`` of all
@@ -133,7 +146,9 @@ class PatternSearch:
                 options[rest] = round(loss / (self._cost(patterns) - self._cost(rest)), 6)
             # The estimated loss is too high where scatter would absorb some of it.
             hopeful = [
-                rest for rest in sorted(options, key=options.__getitem__) if options[rest] < 4
+                rest
+                for rest in sorted(options, key=options.__getitem__)
+                if options[rest] < _HOPEFUL_LOSS
             ]
             trials = [fit_patterns(self.response, rest) for rest in hopeful[:2]]
             smaller = self._first_best([fit, *trials])
@@ -159,8 +174,8 @@ class PatternSearch:
         costs = _PATTERN_COST + _CONDITION_COST * lengths + self._spectator_cost * added
         usable = (gains > 0) & (len(known) + added <= MAX_SPECTATORS)
         usable &= (lengths < 3) | (self._sums_by_condition(indicators) >= self._min_matches)
-        if not _is_overdispersed(fit):
-            usable &= gains > 0.7 * costs
+        if not fit.is_overdispersed:
+            usable &= gains > _HOPEFUL_GAIN * costs
         rows, columns = np.nonzero(usable)
         # Rounded, so that of equivalent patterns the simplest wins, whatever the rounding error.
         order = np.argsort((costs - gains)[rows, columns].round(6), kind="stable")
@@ -179,7 +194,7 @@ class PatternSearch:
         parents = [*roots, *fit.patterns]
         for pattern in fit.patterns:
             parents += [pattern[:place] + pattern[place + 1 :] for place in range(len(pattern))]
-        if _is_overdispersed(fit) and len(self._allowed) > 1:
+        if fit.is_overdispersed and len(self._allowed) > 1:
             # Two spectators can matter together although neither does alone.
             signs = 2 * self._ones[:, : len(self._allowed)].astype(np.float32) - 1
             pull = fit.weights * (self.response.rates - fit.predicted)
@@ -195,15 +210,15 @@ class PatternSearch:
 
     def _gains(self, fit: Fit, parents: Floats) -> tuple[Floats, Floats]:
         """Per parent and condition: the squared z-score of their product, and its precision."""
-        probes = fit.probes.T
-        if parents.size * len(probes) < _DENSE_PRODUCT:
+        columns = fit.score_columns.T
+        if parents.size * len(columns) < _DENSE_PRODUCT:
             sums = self._sums_by_condition(
-                (probes[:, None] * parents).reshape(-1, parents.shape[1])
+                (columns[:, None] * parents).reshape(-1, parents.shape[1])
             )
-            return fit.gains(sums.reshape(len(probes), len(parents), -1))
+            return fit.gains(sums.reshape(len(columns), len(parents), -1))
         matches = [np.flatnonzero(parent) for parent in parents]
         return fit.gains(
-            np.stack([self._sums_by_condition(probes[:, r], r) for r in matches], axis=1)
+            np.stack([self._sums_by_condition(columns[:, r], r) for r in matches], axis=1)
         )
 
     def _sums_by_condition(self, values: Floats, rows: Ints | slice = slice(None)) -> Floats:
@@ -213,10 +228,6 @@ class PatternSearch:
         # Where no state matches, the subtraction leaves only rounding error.
         where_zero[np.abs(where_zero) < 1e-11 * np.abs(where_one)] = 0
         return np.hstack([where_one, where_zero])
-
-
-def _is_overdispersed(fit: Fit) -> bool:
-    return fit.chance_of_misfit < 0.01
 
 
 def _losses(fit: Fit, removals: Sequence[Sequence[int]]) -> list[float]:

@@ -21,6 +21,12 @@ def whole_number(value: Any, name: str, minimum: int = 0) -> int:
     return int(value)
 
 
+def flag(value: Any, name: str) -> bool:
+    if value not in (True, False):
+        raise SpamPairsError(f"`{name}` must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def one_of(value: Any, name: str, choices: Sequence[str | None]) -> Any:
     chosen = value.strip().lower() if isinstance(value, str) else value
     if not isinstance(chosen, str | None) or chosen not in choices:

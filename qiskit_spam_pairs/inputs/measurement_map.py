@@ -17,12 +17,14 @@ class MeasurementMap:
 
     Attributes:
         qubit_of: For each clbit that a measurement wrote last, the qubit that it read.
+        place_of: For each of those, the measurement's place among the circuit's instructions.
         obstacles: For each clbit that is not the plain result of a final measurement, why not.
         active: The qubits that some gate acts on.
     """
 
     def __init__(self, circuit: QuantumCircuit) -> None:
         self.qubit_of: dict[int, int] = {}
+        self.place_of: dict[int, int] = {}
         self.obstacles: dict[int, str] = {}
         self.active: set[int] = set()
         # Per qubit, the (clbit, write) results that whatever comes next on it must follow.
@@ -33,7 +35,7 @@ class MeasurementMap:
     def _walk(self, circuit: QuantumCircuit, qubits: Sequence[int], clbits: Sequence[int]) -> None:
         qubit_index = dict(zip(circuit.qubits, qubits, strict=True))
         clbit_index = dict(zip(circuit.clbits, clbits, strict=True))
-        for instruction in circuit.data:
+        for place, instruction in enumerate(circuit.data):
             name = instruction.name
             on = [qubit_index[qubit] for qubit in instruction.qubits]
             into = [clbit_index[clbit] for clbit in instruction.clbits]
@@ -44,6 +46,7 @@ class MeasurementMap:
                 self._follows.update(dict.fromkeys(on, earlier))
             elif name.startswith("measure") and len(on) == len(into) == 1:
                 self._measure(name, on[0], into[0])
+                self.place_of[into[0]] = place
             elif name not in _PASSIVE:
                 self._gate(on)
                 if into or name == "store" or instruction.is_control_flow():

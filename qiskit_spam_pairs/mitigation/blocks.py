@@ -14,19 +14,23 @@ import numpy as np
 
 from ..bits import Floats, Ints
 from ..model.dense import columns
+from ..model.factor import Factor
 from ..model.readout_model import ReadoutModel
 from .contraction import states_of
 from .links import (
     amplification,
     invert,
+    joints_within,
     linked_groups,
     packed_together,
-    pairs_within,
     spectator_strength,
 )
 
 _MAX_BLOCK_QUBITS = 8
 _MAX_TABLE_BITS = 14
+_MAX_CLUSTER_TABLE_BITS = 16
+_PAIR_WEIGHT = 8  # a cut pair harms about as much as a cut spectator of this many times its size
+_CLUSTER_WEIGHT = 20  # a cut cluster is lost whole, while a cut pair errs only at second order
 _NOT_QUITE_ZERO = 1e-20
 
 
@@ -35,12 +39,12 @@ class Block:
 
     def __init__(self, model: ReadoutModel, qubits: Sequence[int]) -> None:
         self.qubits = tuple(qubits)
-        self.pairs = pairs_within(model, qubits)
-        self.factors = [model.flips[qubit] for qubit in qubits] + self.pairs
+        self.joints = joints_within(model, qubits)
+        self.factors = [model.flips[qubit] for qubit in qubits] + self.joints
         self.context = tuple(sorted({q for f in self.factors for q in f.scope} - set(qubits)))
         self.states = states_of(model, self.qubits + self.context)
         size = 1 << len(qubits)
-        stacked = columns(model, qubits, self.pairs, self.states).reshape(size, -1, size)
+        stacked = columns(model, qubits, self.joints, self.states).reshape(size, -1, size)
         self.forward = np.ascontiguousarray(stacked.swapaxes(0, 1))
         """Indexed [context, measured, prepared]."""
         self.inverse = invert(self.forward, model, qubits)
@@ -77,6 +81,11 @@ class Partition:
             for pair in model.pairs
             if self.block_of[pair.targets[0]] is not self.block_of[pair.targets[1]]
         ]
+        self.cut_clusters = [
+            cluster
+            for cluster in model.clusters
+            if len({self.block_of[qubit] for qubit in cluster.targets}) > 1
+        ]
 
     @cached_property
     def amplification(self) -> float:
@@ -90,6 +99,11 @@ class Partition:
         """Roughly the most that the cuts can shift an observable of these blocks, of size 1."""
         chosen = set(blocks)
         error = sum(self._block_errors[block] for block in self.blocks if block in chosen)
+        error += sum(
+            2 ** len(cluster.targets) * np.abs(cluster.table).max()
+            for cluster in self.cut_clusters
+            if all(self.block_of[qubit] in chosen for qubit in cluster.targets)
+        )
         if self.model.first_order:
             # The paper's matrix lacks the products of pairs, which the blocks bring in.
             sizes = np.array(
@@ -161,24 +175,34 @@ def safe_to_divide_by(table: Floats) -> Floats:
     return np.where(np.abs(table) < _NOT_QUITE_ZERO, _NOT_QUITE_ZERO, table)
 
 
+def _strength(joint: Factor) -> float:
+    size = float(np.abs(joint.table).max()) * _PAIR_WEIGHT
+    return (
+        size if len(joint.targets) == 2 else size * _CLUSTER_WEIGHT * 2 ** (len(joint.targets) - 3)
+    )
+
+
 def _split(model: ReadoutModel, group: Sequence[int]) -> list[list[int]]:
     """Join qubits along the strongest links first, for as long as the tables stay small."""
-    pairs = pairs_within(model, group)
-    links = [(8 * float(np.abs(pair.table).max()), pair.scope[0], pair.scope[1]) for pair in pairs]
-    for factor in [*(model.flips[qubit] for qubit in group), *pairs]:
-        links += [(spectator_strength(factor, j), factor.targets[0], j) for j in factor.spectators]
+    joints = joints_within(model, group)
+    links = [(_strength(joint), joint.targets) for joint in joints]
+    for factor in [*(model.flips[qubit] for qubit in group), *joints]:
+        links += [
+            (spectator_strength(factor, j), (factor.targets[0], j)) for j in factor.spectators
+        ]
     part_of = {qubit: frozenset([qubit]) for qubit in group}
     refused = set()
-    for _, first, second in sorted(links, reverse=True):
-        joined = part_of[first] | part_of[second]
+    for _, ends in sorted(links, reverse=True):
+        joined = frozenset().union(*(part_of[qubit] for qubit in ends))
         if (
-            part_of[first] is part_of[second]
+            len(joined) == len(part_of[ends[0]])
             or len(joined) > _MAX_BLOCK_QUBITS
             or joined in refused
         ):
             continue
-        factors = [model.flips[qubit] for qubit in joined] + pairs_within(model, joined)
-        if len(joined) + len({q for factor in factors for q in factor.scope}) <= _MAX_TABLE_BITS:
+        factors = [model.flips[qubit] for qubit in joined] + joints_within(model, joined)
+        bits = len(joined) + len({q for factor in factors for q in factor.scope})
+        if bits <= (_MAX_TABLE_BITS if len(ends) == 2 else _MAX_CLUSTER_TABLE_BITS):
             part_of.update(dict.fromkeys(joined, joined))
         else:
             refused.add(joined)

@@ -92,10 +92,12 @@ def factor_steps(model: ReadoutModel, order: Sequence[Factor]) -> list[Step]:
             reads_one = np.abs(own[0] - values)
             steps.append(Step(context, freed, readings, np.hstack([1 - reads_one, reads_one])))
         else:
-            shift = values * (1 - 2.0 * (own[0] ^ own[1])) * np.array([[1], [-1], [-1], [1]])
-            matrix = shift[..., None] + np.eye(4)[:, None]
+            outcomes = 1 << len(own)
+            signs = (1 - 2.0 * all_states(len(own))).prod(axis=1, keepdims=True)
+            shift = values * np.prod([2.0 * bits - 1 for bits in own], axis=0) * signs
+            matrix = shift[..., None] + np.eye(outcomes)[:, None]
             steps.append(
-                Step(context, readings + freed, readings, matrix.reshape(len(shift), 4, -1))
+                Step(context, readings + freed, readings, matrix.reshape(len(shift), outcomes, -1))
             )
     return steps
 

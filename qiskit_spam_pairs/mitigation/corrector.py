@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import NamedTuple
@@ -12,7 +12,9 @@ import numpy as np
 from ..bits import Bits, Floats, Tally, all_states, distinct_rows, encode
 from ..errors import SpamPairsError, listing, warn
 from ..model.readout_model import ReadoutModel
+from ..model.weak_effects import WeakEffects
 from .evaluation import Evaluation, sampling_variance
+from .exact import ExactChannel
 from .links import strongest_link
 from .local_distribution import local_distribution
 from .local_expectation import LocalExpectation
@@ -48,8 +50,11 @@ class Estimate(NamedTuple):
 class Corrector:
     """A model, with a cache of the problems last solved with it."""
 
-    def __init__(self, model: ReadoutModel) -> None:
-        self._model = model
+    def __init__(
+        self, model: ReadoutModel, flaws_of: Callable[[Sequence[int]], str | None]
+    ) -> None:
+        """``flaws_of`` says what someone who corrects certain physical qubits must be told."""
+        self._model, self._flaws_of = model, flaws_of
         self._problem = lru_cache(maxsize=16)(partial(Problem, model))
 
     def amplification(self, qubits: Collection[int]) -> float:
@@ -66,17 +71,17 @@ class Corrector:
         iterations: int | None = None,
     ) -> Distribution:
         """Quasi-probabilities, or probabilities if a ``correction`` is named."""
-        problem, tally = self._prepare(readings, readings.outputs, absent)
+        problem, weak, tally = self._prepare(readings, readings.outputs, absent)
         size = problem.model.size
         if method == "auto":
             fills_space = size <= _EXACT_IF_USEFUL and 1 << size <= 8 * len(tally.counts)
             exact = size <= _ALWAYS_EXACT or (fills_space and problem.exact.is_quick)
             method = "exact" if exact or correction == "least_squares" else "local"
         if method == "exact":
-            strings, values = _exact_distribution(problem, tally, correction, iterations)
+            strings, values = _exact_distribution(problem, weak, tally, correction, iterations)
         else:
             tally = _in_shots(tally, readings.shots)
-            strings, values = _local_distribution(problem, tally, correction, iterations)
+            strings, values = _local_distribution(problem, weak, tally, correction, iterations)
         cut_error = 0.0 if method == "exact" else problem.distribution_cut_error
         _check_cuts(problem, cut_error, _TOLERATED_CUT_ERROR)
 
@@ -124,7 +129,7 @@ class Corrector:
                 value = float(observable.coefficients.sum())
                 values = np.full(len(weights), value)
                 return Evaluation(value, values, weights, self._model.gradient([]), "exact")
-        problem, tally = self._prepare(readings, used, absent)
+        problem, weak, tally = self._prepare(readings, used, absent)
         size = problem.model.size
         if method == "auto":
             limit = _ALWAYS_EXACT if isinstance(observable, ProductSum) else _EXACT_IF_USEFUL
@@ -135,17 +140,17 @@ class Corrector:
         elif method == "local" and len(problem.asked) <= _MAX_PROJECTORS:
             observable = _as_projectors(observable, problem, outputs)
         if method == "exact":
-            problem.exact.require_feasible()
+            channel = ExactChannel(problem.exact, weak)
             if isinstance(observable, ProductSum):
                 diagonal = observable.diagonal()
             else:
                 diagonal = observable(_to_outputs(all_states(size), problem, outputs))
-            by_reading, gradient = problem.exact.expectation(diagonal, tally.frequencies())
+            by_reading, gradient = channel.expectation(diagonal, tally.frequencies())
             values = by_reading[encode(tally.bits, range(size))]
             bounds = diagonal.min(), diagonal.max()
             return Evaluation(float(values @ weights), values, weights, gradient, method, bounds)
         if isinstance(observable, ProductSum):
-            local = LocalExpectation(problem.partition, observable)
+            local = LocalExpectation(problem.partition, weak, observable)
             values, gradient = local.evaluate(tally)
             return Evaluation(
                 float(values @ weights),
@@ -158,17 +163,21 @@ class Corrector:
                 local.scale,
                 problem,
             )
-        return _on_observed_strings(observable, problem, _in_shots(tally, readings.shots), outputs)
+        return _on_observed_strings(
+            observable, problem, weak, _in_shots(tally, readings.shots), outputs
+        )
 
     def _prepare(
         self, readings: Readings, asked: Sequence[int | None], absent: str | None
-    ) -> tuple[Problem, Tally]:
+    ) -> tuple[Problem, WeakEffects | None, Tally]:
         index_of = self._model.index_of
         problem = self._problem(
             frozenset(index_of[qubit] for qubit in readings.column_of),
             frozenset(index_of[qubit] for qubit in asked if qubit is not None),
             absent == "unknown",
         )
+        if flaws := self._flaws_of([qubit for qubit in asked if qubit is not None]):
+            warn(flaws)
         doubtful = [qubit for qubit in problem.absent if qubit in readings.maybe_active]
         if doubtful and absent is None:
             warn(
@@ -184,14 +193,30 @@ class Corrector:
         tally = readings.tally.select([readings.column_of[q] for q in problem.model.qubits])
         if problem.inverted.any():
             tally = Tally(tally.bits ^ problem.inverted, tally.counts)
-        return problem, tally
+        return problem, self._weak_effects(problem, readings, absent), tally
+
+    def _weak_effects(
+        self, problem: Problem, readings: Readings, absent: str | None
+    ) -> WeakEffects | None:
+        """Weak spectators outside the problem act through their mean reading."""
+        full = self._model
+        if full.weak is None or problem.model.size == full.size:
+            return full.weak
+        unknown = full.qubits if absent == "unknown" else () if absent else readings.maybe_active
+        ones = np.array([0.5 * (qubit in unknown) for qubit in full.qubits])
+        measured = [full.index_of[qubit] for qubit in readings.column_of]
+        ones[measured] = readings.tally.means[list(readings.column_of.values())]
+        return full.weak.restrict(problem.model.places.tolist(), ones)
 
 
 def _exact_distribution(
-    problem: Problem, tally: Tally, correction: str | None, iterations: int | None
+    problem: Problem,
+    weak: WeakEffects | None,
+    tally: Tally,
+    correction: str | None,
+    iterations: int | None,
 ) -> tuple[Bits, Floats]:
-    solver = problem.exact
-    solver.require_feasible()
+    solver = ExactChannel(problem.exact, weak)
     measured = tally.frequencies()
     if correction == "least_squares":
         values = least_squares(solver, measured)
@@ -203,27 +228,35 @@ def _exact_distribution(
 
 
 def _local_distribution(
-    problem: Problem, tally: Tally, correction: str | None, iterations: int | None
+    problem: Problem,
+    weak: WeakEffects | None,
+    tally: Tally,
+    correction: str | None,
+    iterations: int | None,
 ) -> tuple[Bits, Floats]:
     if correction == "least_squares":
         raise SpamPairsError('Least squares needs method="exact". Use "projection" or "bayesian".')
     if correction == "bayesian":
         inverse, forward = problem.unfolding_elements
-        inverted = local_distribution(inverse, tally)
-        return inverted.strings, unfold_locally(forward, inverted, iterations)
-    inverted = local_distribution(problem.inverse_elements, tally)
+        inverted = local_distribution(inverse, weak, tally)
+        return inverted.strings, unfold_locally(forward, weak, inverted, iterations)
+    inverted = local_distribution(problem.inverse_elements, weak, tally)
     return inverted.strings, inverted.values
 
 
 def _on_observed_strings(
-    function: DiagonalFunction, problem: Problem, tally: Tally, outputs: Sequence[int | None]
+    function: DiagonalFunction,
+    problem: Problem,
+    weak: WeakEffects | None,
+    tally: Tally,
+    outputs: Sequence[int | None],
 ) -> Evaluation:
     warn(
         f"A function of {len(problem.asked)} qubits can be evaluated only on the observed strings. "
         "The result is approximate, and stays uncorrected where the state is spread over strings "
         "seen once. Write it as I/Z/0/1 strings or a SparsePauliOp for an unbiased value."
     )
-    found = local_distribution(problem.inverse_elements, tally)
+    found = local_distribution(problem.inverse_elements, weak, tally)
     values = function(_to_outputs(found.strings, problem, outputs))
     contrast = values - values @ found.slack
     influence = contrast * found.gains * tally.total
@@ -231,7 +264,7 @@ def _on_observed_strings(
     peaks = np.argsort(-np.abs(contrast * found.values), kind="stable")[:64]
     peaks = peaks[~found.seen_once[peaks]]
     projectors = ProductSum.of_projectors(found.strings[peaks], contrast[peaks], problem.asked)
-    gradient = LocalExpectation(problem.partition, projectors).evaluate(tally)[1]
+    gradient = LocalExpectation(problem.partition, weak, projectors).evaluate(tally)[1]
     mean, weights = float(values @ found.values), found.counts / tally.total
     return Evaluation(
         mean,

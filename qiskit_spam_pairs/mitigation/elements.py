@@ -1,4 +1,8 @@
-"""Single entries of the assignment matrix or its inverse, between given strings."""
+"""Single entries of the assignment matrix or its inverse, between given strings.
+
+The entry between a prepared string x and a reading y is a product of one table entry per block,
+times the effect of the links between blocks. See "Distributions" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -6,8 +10,12 @@ from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
-from ..bits import Bits, Floats, Ints, encode
-from .blocks import Block, Corrections, Partition, safe_to_divide_by
+from ..bits import Bits, Floats, Ints, encode_many
+from ..model.weak_effects import WeakEffects
+from .blocks import Block, Partition, safe_to_divide_by
+from .cut_pairs import CutPairs
+
+_ENTRIES_AT_ONCE = 1 << 13  # so that the arrays of one batch stay in the processor's cache
 
 
 class Elements:
@@ -18,70 +26,66 @@ class Elements:
     """
 
     def __init__(self, partition: Partition, asked: Collection[int], *, inverse: bool) -> None:
+        model = partition.model
         self.asked = frozenset(asked)
         self.blocks = [b for b in partition.blocks if not self.asked.isdisjoint(b.qubits)]
-        self._block_of = partition.block_of
         self._inverse = inverse
-        self._tables = {
-            block: safe_to_divide_by(
-                self._arranged(block, block.inverse if inverse else block.forward)
-            )
-            for block in self.blocks
-        }
-        self._pairs = [
-            pair
-            for pair in partition.cut_pairs
-            if all(self._block_of[qubit] in self._tables for qubit in pair.targets)
-        ]
-        self._slopes = {
-            qubit: [self._relative_slope(qubit, value) for value in (0, 1)]
-            for qubit in {qubit for pair in self._pairs for qubit in pair.targets}
-        }
-        scopes = [block.qubits + block.context for block in self.blocks]
-        self.used = sorted({q for scope in scopes + [p.scope for p in self._pairs] for q in scope})
+        self._tables = [safe_to_divide_by(self._arranged(block)) for block in self.blocks]
+        self._table = np.concatenate([table.ravel() for table in self._tables])
+        self._starts = np.cumsum([0] + [table.size for table in self._tables[:-1]], dtype=np.int32)
+        self.cut_pairs = CutPairs(model, partition.cut_pairs, self.asked, inverse=inverse)
+
+        # A cell of a block's table is a sum of powers of two, some from x and some from y.
+        self._by_prepared, self._by_measured = np.zeros(
+            (2, len(self.blocks), model.size), np.float32
+        )
+        self._block_of, self._bit_of = np.zeros((2, model.size), dtype=np.int32)
+        for place, block in enumerate(self.blocks):
+            size = len(block.qubits)
+            for bit, qubit in enumerate(block.qubits):
+                self._by_measured[place, qubit] = self._bit_of[qubit] = 1 << bit
+                self._by_prepared[place, qubit] = 1 << size + bit
+                self._block_of[qubit] = place
+            for bit, qubit in enumerate(block.context, start=2 * size):
+                weights = self._by_prepared if qubit in self.asked else self._by_measured
+                weights[place, qubit] = 1 << bit
+        scopes = [block.qubits + block.context for block in self.blocks] + self.cut_pairs.scopes
+        self.used = sorted({qubit for scope in scopes for qubit in scope})
         """The qubits whose readings matter."""
 
-    def between(self, prepared: Bits, measured: Bits) -> Callable[[Ints, Ints], Floats]:
+    def between(
+        self, prepared: Bits, measured: Bits, weak: WeakEffects | None
+    ) -> Callable[[Ints, Ints], Floats]:
         """A function from rows of ``prepared`` and of ``measured`` to the entries between them."""
-        prepared, measured = np.asfortranarray(prepared), np.asfortranarray(measured)
+        by_row = encode_many(prepared, self._by_prepared)
+        by_column = encode_many(measured, self._by_measured)
+        links = self.cut_pairs.at(measured if self._inverse else prepared, weak)
+        is_asked = np.zeros(prepared.shape[1], dtype=np.uint8)
+        is_asked[list(self.asked)] = 1
+        compared = measured if len(self.asked) == len(is_asked) else measured & is_asked
+        starts = self._starts[:, None]
 
-        def context(qubits: Sequence[int]) -> tuple[Ints, Ints]:
-            unasked = sum(1 << bit for bit, qubit in enumerate(qubits) if qubit not in self.asked)
-            return encode(prepared, qubits), encode(measured, qubits) & unasked
-
-        offsets = {}
-        for block in self.blocks:
-            size = len(block.qubits)
-            known, read = context(block.context)
-            offsets[block] = (
-                ((known << size | encode(prepared, block.qubits)) << size).astype(np.int32),
-                (read << 2 * size | encode(measured, block.qubits)).astype(np.int32),
-            )
-        spectators = {pair: context(pair.spectators) for pair in self._pairs if pair.spectators}
+        def batch(rows: Ints, columns: Ints) -> Floats:
+            cells = by_row.take(rows, axis=1) + by_column.take(columns, axis=1)
+            factors = self._table.take(cells + starts)
+            values = factors.prod(axis=0)
+            if links is None:
+                return values
+            differing = prepared.take(rows, axis=0) != compared.take(columns, axis=0)
+            entry, qubit = np.divmod(np.flatnonzero(differing), differing.shape[1])
+            block = self._block_of.take(qubit)
+            place = block * len(rows) + entry
+            unflipped = (cells.take(place) ^ self._bit_of.take(qubit)) + self._starts.take(block)
+            ratios = self._table.take(unflipped) / factors.take(place)
+            return values * links.factors(columns if self._inverse else rows, entry, qubit, ratios)
 
         def entries(rows: Ints, columns: Ints) -> Floats:
-            values = np.ones(len(rows))
-            cells = {}
-            for block, (by_row, by_column) in offsets.items():
-                cell = by_row.take(rows) + by_column.take(columns)
-                values *= self._tables[block].take(cell)
-                if self._pairs:
-                    cells[block] = cell
-            corrections = Corrections()
-            for pair in self._pairs:
-                first, second = (
-                    [slope.take(cells[self._block_of[qubit]]) for slope in self._slopes[qubit]]
-                    for qubit in pair.targets
-                )
-                table = pair.table.reshape(-1, 4).T * (-1 if self._inverse else 1)
-                if pair in spectators:
-                    by_row, by_column = spectators[pair]
-                    table = table.take(by_row.take(rows) + by_column.take(columns), axis=1)
-                corrections.add(
-                    (table[0] * first[0] + table[1] * first[1]) * second[0]
-                    + (table[2] * first[0] + table[3] * first[1]) * second[1]
-                )
-            return values * corrections.factor
+            if len(rows) <= _ENTRIES_AT_ONCE:
+                return batch(rows, columns)
+            cuts = [
+                slice(at, at + _ENTRIES_AT_ONCE) for at in range(0, len(rows), _ENTRIES_AT_ONCE)
+            ]
+            return np.concatenate([batch(rows[cut], columns[cut]) for cut in cuts])
 
         return entries
 
@@ -91,7 +95,7 @@ class Elements:
         That is the largest such entry, relative to the diagonal entry for the same reading.
         """
         moves: list[tuple[Sequence[int], Floats]] = []
-        for block, table in self._tables.items():
+        for block, table in zip(self.blocks, self._tables, strict=True):
             states = np.arange(table.shape[1])
             mask = self._asked_mask(block)
             sizes = np.abs(table[:, (states & mask) ^ states[:, None], states])
@@ -100,25 +104,15 @@ class Elements:
 
     def joint_moves(self) -> list[tuple[Sequence[int], float]]:
         """The same for the pairs that straddle two blocks."""
-        return [
-            ([qubit for qubit in pair.targets if qubit in self.asked], np.abs(pair.table).max())
-            for pair in self._pairs
-        ]
+        return [(pair.targets, np.abs(pair.table).max()) for pair in self.cut_pairs.pairs]
 
     def _asked_mask(self, block: Block) -> int:
         return sum(1 << bit for bit, qubit in enumerate(block.qubits) if qubit in self.asked)
 
-    def _arranged(self, block: Block, matrices: Floats) -> Floats:
+    def _arranged(self, block: Block) -> Floats:
         if not self._inverse:
-            return np.ascontiguousarray(matrices.swapaxes(1, 2))
+            return block.forward.swapaxes(1, 2)
         if self.asked.issuperset(block.qubits):
-            return matrices
-        states = np.arange(matrices.shape[1])
-        return (states[:, None] == states & self._asked_mask(block)) @ matrices
-
-    def _relative_slope(self, qubit: int, value: int) -> Floats:
-        block = self._block_of[qubit]
-        slope = block.slope([qubit]) * (block.bit(qubit) == value)
-        if self._inverse:
-            slope = block.inverse @ slope @ block.inverse
-        return self._arranged(block, slope) / self._tables[block]
+            return block.inverse
+        states = np.arange(block.inverse.shape[1])
+        return (states[:, None] == states & self._asked_mask(block)) @ block.inverse

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -13,12 +14,13 @@ from ..errors import SpamPairsError
 from ..model.dense import MAX_DENSE_QUBITS, columns
 from ..model.factor import Factor
 from ..model.readout_model import ReadoutModel, single_qubit_matrices
+from ..model.weak_effects import WeakEffects
 from .contraction import Step, apply_steps, factor_steps, plan_order, states_of
 from .links import (
     invert,
+    joints_within,
     linked_groups,
     packed_together,
-    pairs_within,
     require_well_conditioned,
     strongest_link,
 )
@@ -45,7 +47,7 @@ class ExactSolver:
         for group in (each for each in groups if len(each) > _ALWAYS_DENSE):
             if model.size > MAX_EXACT_QUBITS:
                 break
-            pairs = [] if self._one_pair_at_a_time else pairs_within(model, group)
+            pairs = [] if self._one_pair_at_a_time else joints_within(model, group)
             needed = plan_order(model, group, pairs)[1]
             costly = self._one_pair_at_a_time or needed > len(group) - 3
             if costly and len(group) < MAX_DENSE_QUBITS:
@@ -94,13 +96,7 @@ class ExactSolver:
         require_well_conditioned(float(gain), self.model, range(self.model.size))
         return solution
 
-    def expectation(self, observable: Floats, measured: Floats) -> tuple[Floats, Floats]:
-        """The corrected value T^-T O of each reading, (2^n,), and the gradient of their mean."""
-        by_reading, prepared = self.solve(observable, transposed=True), self.solve(measured)
-        gradients = [(f, self._gradient(f, by_reading, prepared)) for f in self.model.factors]
-        return by_reading, self.model.gradient(gradients)
-
-    def _gradient(self, factor: Factor, by_reading: Floats, prepared: Floats) -> Floats:
+    def gradient(self, factor: Factor, by_reading: Floats, prepared: Floats) -> Floats:
         """-g^T (dT / d cell) q, where g = T^-T O and q = T^-1 p."""
         size = self.model.size
         shape = (2,) * size
@@ -119,7 +115,9 @@ class ExactSolver:
     @cached_property
     def _matrices(self) -> list[Floats]:
         model = self.model
-        return [columns(model, g, pairs_within(model, g), states_of(model, g)) for g in self._dense]
+        return [
+            columns(model, g, joints_within(model, g), states_of(model, g)) for g in self._dense
+        ]
 
     @cached_property
     def _chains(self) -> list[tuple[float, list[Step]]]:
@@ -131,7 +129,7 @@ class ExactSolver:
                 self.model, plan_order(self.model, self._factored, pairs)[0]
             )
 
-        pairs = pairs_within(self.model, self._factored)
+        pairs = joints_within(self.model, self._factored)
         if not self._one_pair_at_a_time:
             return [(1.0, chain(pairs))]
         return [(1.0 - len(pairs), chain([])), *((1.0, chain([pair])) for pair in pairs)]
@@ -147,3 +145,45 @@ class ExactSolver:
             rates = self.model.flips[qubit].table.reshape(-1, 2).mean(axis=0, keepdims=True)
             steps.append(Step.reading([qubit], np.linalg.pinv(single_qubit_matrices(rates)[0]).T))
         return steps
+
+
+@dataclass(frozen=True, eq=False)
+class ExactChannel:
+    """T = K T_named, where K holds the weak effects. Vectors have length 2^n."""
+
+    named: ExactSolver
+    weak: WeakEffects | None
+
+    def __post_init__(self) -> None:
+        self.named.require_feasible()
+
+    def forward(self, vector: Floats, *, transposed: bool = False) -> Floats:
+        """T v, or T^T v."""
+        if transposed:
+            return self.named.forward(self._weakly(vector, transposed=True), transposed=True)
+        return self._weakly(self.named.forward(vector))
+
+    def solve(self, vector: Floats) -> Floats:
+        """T^-1 v."""
+        return self.named.solve(self._weakly(vector, inverse=True))
+
+    def expectation(self, observable: Floats, measured: Floats) -> tuple[Floats, Floats]:
+        """The corrected value T^-T O of each reading, and the gradient of their mean."""
+        model = self.named.model
+        by_reading, prepared = self.named.solve(observable, transposed=True), self.solve(measured)
+        by_factor = [(f, self.named.gradient(f, by_reading, prepared)) for f in model.factors]
+        by_reading = self._weakly(by_reading, inverse=True, transposed=True)
+        by_weak_pair = -_second_differences(by_reading, measured, model.size) if self.weak else None
+        return by_reading, model.gradient(by_factor, by_weak_pair)
+
+    def _weakly(self, vector: Floats, **options: bool) -> Floats:
+        return vector if self.weak is None else self.weak.apply(vector, **options)
+
+
+def _second_differences(left: Floats, right: Floats, size: int) -> Floats:
+    """left^T (X_i - 1)(X_j - 1) right for every two bits, (n, n)."""
+    seen = np.flatnonzero(right)
+    flips = 1 << np.arange(size)
+    once = left[seen ^ flips[:, None]] @ right[seen]
+    twice = np.array([left[seen ^ flip ^ flips[:, None]] @ right[seen] for flip in flips])
+    return twice - once - once[:, None] + left @ right

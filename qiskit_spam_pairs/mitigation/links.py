@@ -37,9 +37,9 @@ def packed_together(groups: Iterable[list[int]]) -> list[list[int]]:
     return bins
 
 
-def pairs_within(model: ReadoutModel, qubits: Iterable[int]) -> list[Factor]:
+def joints_within(model: ReadoutModel, qubits: Iterable[int]) -> list[Factor]:
     members = set(qubits)
-    return [pair for pair in model.pairs if members.issuperset(pair.targets)]
+    return [joint for joint in model.joints if members.issuperset(joint.targets)]
 
 
 def spectator_strength(factor: Factor, spectator: int) -> float:
@@ -82,7 +82,7 @@ def require_well_conditioned(gain: float, model: ReadoutModel, qubits: Sequence[
 def strongest_link(model: ReadoutModel, qubits: Sequence[int]) -> str:
     """The physical qubits of the strongest crosstalk among those given, for a message."""
     links: list[tuple[float, Sequence[int]]] = [(0.0, qubits)]
-    links += [(2 * np.abs(pair.table).max(), pair.targets) for pair in pairs_within(model, qubits)]
+    links += [(2 * np.abs(pair.table).max(), pair.targets) for pair in joints_within(model, qubits)]
     for qubit in qubits:
         factor = model.flips[qubit]
         links += [(spectator_strength(factor, j), (qubit, j)) for j in factor.spectators]

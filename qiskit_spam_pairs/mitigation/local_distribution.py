@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..bits import Bits, Flags, Floats, Ints, Tally, distinct_rows
+from ..model.weak_effects import WeakEffects
 from .elements import Elements
 from .near_pairs import near_pairs
 
@@ -35,7 +36,9 @@ class LocalDistribution:
     seen_once: Flags
 
 
-def local_distribution(elements: Elements, tally: Tally) -> LocalDistribution:
+def local_distribution(
+    elements: Elements, weak: WeakEffects | None, tally: Tally
+) -> LocalDistribution:
     """The counts must be in shots, since the strings seen only once are treated apart."""
     readings = Tally(_only(tally.bits, elements.used), tally.counts).merged()
     if len(elements.used) == len(elements.asked):
@@ -45,7 +48,7 @@ def local_distribution(elements: Elements, tally: Tally) -> LocalDistribution:
         order = np.argsort(string_of, kind="stable")
         readings, string_of = Tally(readings.bits[order], readings.counts[order]), string_of[order]
     counts = np.bincount(string_of, readings.counts)
-    entries = elements.between(strings, readings.bits)
+    entries = elements.between(strings, readings.bits, weak)
 
     own = np.zeros(len(strings))
     for start in range(0, len(string_of), _BATCH):

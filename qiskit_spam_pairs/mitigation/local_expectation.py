@@ -9,8 +9,10 @@ import numpy as np
 
 from ..bits import Bits, Floats, Ints, Tally, encode
 from ..model.factor import Factor
+from ..model.weak_effects import WeakEffects
 from .blocks import Block, Corrections, Partition, safe_to_divide_by
 from .observables import ProductSum, product_diagonal
+from .weak_correction import weak_factor
 
 _CHUNK = 1 << 15
 
@@ -27,6 +29,16 @@ class _Part:
         """The derivative of the mean by each of the values."""
         self.misreading = cache(self._misreading)
         self.slopes = cache(self._slopes)
+
+    @cached_property
+    def flip_effects(self) -> dict[int, Floats]:
+        """Per qubit that O acts on, the relative change of g if its reading is flipped."""
+        cells, states = np.arange(len(self.values)), np.arange(len(self._diagonal))
+        return {
+            qubit: self.values[cells ^ 1 << bit] / self.values - 1
+            for bit, qubit in enumerate(self.block.qubits)
+            if (self._diagonal != self._diagonal[states ^ 1 << bit]).any()
+        }
 
     @cached_property
     def context_effects(self) -> list[Floats]:
@@ -57,8 +69,11 @@ class _Part:
 class LocalExpectation:
     """One evaluation of one observable."""
 
-    def __init__(self, partition: Partition, observable: ProductSum) -> None:
-        self._partition = partition
+    def __init__(
+        self, partition: Partition, weak: WeakEffects | None, observable: ProductSum
+    ) -> None:
+        self._partition, self._weak = partition, weak
+        self._weak_gradient = np.zeros((partition.model.size,) * 2)
         self._parts: dict[tuple[Block, bytes], _Part] = {}
         self._terms: list[tuple[float, dict[Block, _Part]]] = []
         self._constant = 0.0
@@ -93,7 +108,9 @@ class LocalExpectation:
                 for start in range(0, len(weights), _CHUNK)
             ]
         )
-        return per_shot + self._constant, self._partition.model.gradient(self._gradients())
+        return per_shot + self._constant, self._partition.model.gradient(
+            self._gradients(), self._weak_gradient
+        )
 
     def _part(self, block: Block, operators: Bits) -> _Part:
         key = block, operators.tobytes()
@@ -105,6 +122,7 @@ class LocalExpectation:
         bits = np.asfortranarray(bits)
         codes = cache(lambda qubits: encode(bits, qubits))
         total = np.zeros(len(bits))
+        shifts = np.ascontiguousarray(self._weak.rate_shifts(bits).T) if self._weak else None
         for coefficient, parts in self._terms:
             cells = {block: codes(block.qubits + block.context) for block in parts}
             values = {block: part.values.take(cells[block]) for block, part in parts.items()}
@@ -112,9 +130,23 @@ class LocalExpectation:
             for value in values.values():
                 term *= value
             corrections = self._cut_corrections(parts, codes, term, weights)
-            total += term * corrections.factor
+            factor, scaling = corrections.factor, corrections.small
+            effects = (
+                [(q, e, cells[b]) for b in parts for q, e in parts[b].flip_effects.items()]
+                if self._weak
+                else []
+            )
+            if self._weak is not None and shifts is not None and effects:
+                qubits = [qubit for qubit, _, _ in effects]
+                changes = np.array([effect.take(cell) for _, effect, cell in effects])
+                whole, scale = weak_factor(self._weak, qubits, changes, shifts[qubits])
+                factor, scaling = factor * whole, scaling * scale
+                self._weak_gradient[np.ix_(qubits, qubits)] -= (
+                    changes * (term * weights * scaling)
+                ) @ changes.T
+            total += term * factor
             # A large correction does not scale with the value that it replaces.
-            term *= weights * corrections.small
+            term *= weights * scaling
             for block, part in parts.items():
                 part.environment += np.bincount(cells[block], term, len(part.values)) / part.values
         return total

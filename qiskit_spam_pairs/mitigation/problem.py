@@ -37,7 +37,7 @@ class Problem:
         frontier = kept
         while frontier:
             factors = [full.flips[qubit] for qubit in frontier]
-            factors += [pair for pair in full.pairs if kept.issuperset(pair.targets)]
+            factors += [joint for joint in full.joints if kept.issuperset(joint.targets)]
             reached = {qubit for factor in factors for qubit in factor.spectators} - kept
             absent |= reached - measured
             dead |= {qubit for qubit in reached & measured if full.is_dead(qubit)}
@@ -70,7 +70,7 @@ class Problem:
     def amplification(self) -> float:
         """The 1-norm of the inverse."""
         partition, model = self.partition, self.model
-        is_cut = partition.cut_pairs or any(block.context for block in partition.blocks)
+        is_cut = model.weak or partition.cut_pairs or any(b.context for b in partition.blocks)
         if (is_cut or model.first_order) and model.size <= _DENSE_AMPLIFICATION:
             return amplification(invert(dense_matrix(model), model, range(model.size)))
         return partition.amplification

@@ -9,8 +9,9 @@ from scipy import sparse
 
 from ..bits import Bits, Floats
 from ..errors import warn
+from ..model.weak_effects import WeakEffects
 from .elements import Elements
-from .exact import ExactSolver
+from .exact import ExactChannel
 from .local_distribution import LocalDistribution
 from .near_pairs import all_pairs, near_pairs
 
@@ -30,7 +31,7 @@ def project(values: Floats) -> Floats:
     return np.maximum(values - thresholds[np.count_nonzero(descending > thresholds) - 1], 0)
 
 
-def least_squares(solver: ExactSolver, measured: Floats) -> Floats:
+def least_squares(solver: ExactChannel, measured: Floats) -> Floats:
     """Minimise ||T p - measured|| over distributions, by accelerated projected gradients."""
     # The rows of T sum to at most this and its columns to 1, which bounds ||T||^2.
     curvature = 1.05 * float(solver.forward(np.ones(len(measured))).max())
@@ -48,7 +49,7 @@ def least_squares(solver: ExactSolver, measured: Floats) -> Floats:
     return current
 
 
-def unfold_exactly(solver: ExactSolver, measured: Floats, iterations: int | None) -> Floats:
+def unfold_exactly(solver: ExactChannel, measured: Floats, iterations: int | None) -> Floats:
     def backward(vector: Floats) -> Floats:
         return solver.forward(vector, transposed=True)
 
@@ -57,7 +58,10 @@ def unfold_exactly(solver: ExactSolver, measured: Floats, iterations: int | None
 
 
 def unfold_locally(
-    elements: Elements, inverted: LocalDistribution, iterations: int | None
+    elements: Elements,
+    weak: WeakEffects | None,
+    inverted: LocalDistribution,
+    iterations: int | None,
 ) -> Floats:
     """Unfold onto the repeated strings that the projected inverse keeps, and a background.
 
@@ -76,7 +80,7 @@ def unfold_locally(
         *all_pairs(leading, size),
         *near_pairs(strings, np.maximum(counts, peaks * counts.sum()), elements, others),
     ]
-    entries = elements.between(strings, strings)
+    entries = elements.between(strings, strings, weak)
     background = _independent_bits(strings, measured * inverted.seen_once + 1e-12)
     values = np.concatenate([*(entries(*batch).clip(min=0) for batch in batches), background])
     batches.append((np.full(size, size), np.arange(size)))

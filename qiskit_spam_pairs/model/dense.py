@@ -1,4 +1,8 @@
-"""The model's assignment matrix, written out."""
+"""The model's assignment matrix T, written out, with the formula of ``readout_model``.
+
+A column is built one qubit at a time. A set S with cumulant k then enters as
+v <- v + k (v summed over S) (x) prod_{i in S} (2 f_i - 1). See "The model" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +17,7 @@ from .readout_model import ReadoutModel
 
 MAX_DENSE_QUBITS = 14
 _CHUNK_ENTRIES = 1 << 17
+_WEAK_COLUMNS = 128
 
 
 def require_dense_size(size: int) -> None:
@@ -27,23 +32,28 @@ def require_dense_size(size: int) -> None:
 def dense_matrix(model: ReadoutModel) -> Floats:
     """Indexed [measured, prepared]."""
     require_dense_size(model.size)
-    return columns(model, range(model.size), model.pairs, all_states(model.size))
+    matrix = columns(model, range(model.size), model.joints, all_states(model.size))
+    if model.weak is not None:
+        for start in range(0, len(matrix), _WEAK_COLUMNS):
+            chunk = slice(start, start + _WEAK_COLUMNS)
+            matrix[:, chunk] = model.weak.apply(matrix[:, chunk])
+    return matrix
 
 
 def columns(
-    model: ReadoutModel, read: Sequence[int], pairs: Sequence[Factor], states: Bits
+    model: ReadoutModel, read: Sequence[int], joints: Sequence[Factor], states: Bits
 ) -> Floats:
-    """The distribution of the readings of the qubits ``read``, one column per prepared state."""
+    """The distribution of the readings of the qubits ``read``, for each of S states: (2^k, S)."""
     place = {qubit: bit for bit, qubit in enumerate(read)}
     reads_one = np.array([abs(states[:, qubit] - model.flips[qubit].at(states)) for qubit in read])
     fields = np.stack([1 - reads_one, reads_one], axis=1)
     links = {}
-    for pair in pairs:
-        first, second = pair.targets
-        low, high = sorted([place[first], place[second]])
-        links[low, high] = pair.at(states) * (1 - 2.0 * (states[:, first] ^ states[:, second]))
+    for joint in joints:
+        # The sign that the term has where all of its qubits read 0.
+        signs = (2.0 * states[:, joint.targets] - 1).prod(axis=1)
+        links[tuple(sorted(place[qubit] for qubit in joint.targets))] = joint.at(states) * signs
 
-    expand = _first_order if model.first_order and len(pairs) > 1 else _all_orders
+    expand = _first_order if model.first_order and len(joints) > 1 else _all_orders
     matrix = np.empty((1 << len(read), len(states)))
     step = max(32, _CHUNK_ENTRIES >> len(read))
     for start in range(0, len(states), step):
@@ -52,7 +62,7 @@ def columns(
     return matrix
 
 
-def _first_order(fields: Floats, links: dict[tuple[int, int], Floats]) -> Floats:
+def _first_order(fields: Floats, links: dict[tuple[int, ...], Floats]) -> Floats:
     """T_mean + T_pair in O(2^n) per column, adding one qubit at a time.
 
     ``open_pairs[j]`` sums the pair terms that have one end among the qubits added so far and
@@ -81,18 +91,23 @@ def _first_order(fields: Floats, links: dict[tuple[int, int], Floats]) -> Floats
     return total
 
 
-def _all_orders(fields: Floats, links: dict[tuple[int, int], Floats]) -> Floats:
-    """Apply each pair in turn. Terms of overlapping pairs cancel, and disjoint ones multiply."""
+def _all_orders(fields: Floats, links: dict[tuple[int, ...], Floats]) -> Floats:
+    """Apply each set in turn. Terms of overlapping sets cancel, and disjoint ones multiply."""
     count = fields.shape[2]
     total = np.ones((1, count))
     for qubit, field in enumerate(fields[:, :, None]):
         total = (total * field).reshape(-1, count)
-        for (low, high), covariance in links.items():
-            if high == qubit:
-                view = total.reshape(2, -1, 2, 1 << low, count)
-                shift = view.sum(axis=(0, 2)) * covariance
-                view[0, :, 0] += shift
-                view[1, :, 1] += shift
-                view[0, :, 1] -= shift
-                view[1, :, 0] -= shift
+        for bits, cumulant in links.items():
+            if bits[-1] == qubit:
+                _add_term(total, bits, cumulant)
     return total
+
+
+def _add_term(total: Floats, bits: tuple[int, ...], cumulant: Floats) -> None:
+    """``total`` is (2^k, S), and the last of ``bits`` is its highest."""
+    gaps = np.diff([-1, *bits])[::-1] - 1
+    view = total.reshape(*(size for gap in gaps.tolist() for size in (2, 1 << gap)), -1)
+    shift = view.sum(axis=tuple(range(0, 2 * len(bits), 2))) * cumulant
+    for outcome in np.ndindex((2,) * len(bits)):
+        part = view[tuple(index for bit in outcome for index in (bit, slice(None)))]
+        (np.subtract if sum(outcome) % 2 else np.add)(part, shift, out=part)

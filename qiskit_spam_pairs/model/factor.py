@@ -10,17 +10,19 @@ import numpy as np
 from ..bits import Bits, Floats, Ints, encode, freeze
 
 MAX_SCOPE = 16
+MAX_CLUSTER = 8
+_POSSIBLE_VALUES = {1: (0, 1), 2: (-0.25, 0.25)}
 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """The flip rate of one qubit, or the covariance of the flips of two.
+    """The flip rate of one qubit, the covariance of two flips, or the cumulant of more.
 
     The value is a sum of terms, each of which applies to the prepared states that match one
     pattern. The terms tie the table to the model's parameters, and so to their covariance.
 
     Attributes:
-        targets: The qubit or the pair, as indices into the model's register.
+        targets: The qubit, the pair or the cluster, as indices into the model's register.
         scope: The targets, then their spectators. Bit b of a cell is the state of ``scope[b]``.
         table: The value in each cell.
         masks: Per term, the bits of a cell that it looks at.
@@ -43,6 +45,10 @@ class Factor:
     @property
     def spectators(self) -> tuple[int, ...]:
         return self.scope[len(self.targets) :]
+
+    def basis(self, states: Bits) -> Floats:
+        """The derivative of the value in each of S states by each of the terms, (S, terms)."""
+        return (encode(states, self.scope)[:, None] & self.masks == self.patterns) * self.scales
 
     def at(self, states: Bits) -> Floats:
         """The value for each prepared state of the register."""
@@ -104,7 +110,7 @@ class Terms:
             by_pattern = np.bincount(self.patterns[terms], self.coefficients[terms], len(cells))
             table += by_pattern[cells & mask]
         # Terms can add up to an impossible value in a pattern that was never prepared.
-        table = table.clip(0, 1) if len(self.targets) == 1 else table.clip(-0.25, 0.25)
+        table = table.clip(*_POSSIBLE_VALUES.get(len(self.targets), (-np.inf, np.inf)))
         count = len(self.masks)
         parameters = first_parameter + np.arange(count)
         return Factor(

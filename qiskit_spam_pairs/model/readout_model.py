@@ -1,4 +1,13 @@
-"""Flip rates, pair covariances, and the uncertainty of both."""
+"""The readout model: flip rates, the cumulants of joint flips, and the uncertainty of both.
+
+For a prepared state x, let f_i be 1 if qubit i is misread. The model holds the mean p_i(x) of each
+f_i, and the joint cumulant k_S(x) of a few sets S of them. For a pair, that is the covariance. Then
+
+    T(y|x) = sum over families of disjoint sets S of
+             prod_S k_S prod_{i in S} (2 f_i - 1)  prod_{other i} (p_i if f_i else 1 - p_i),
+
+where f = x XOR y. See "The model" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +21,7 @@ from scipy import sparse
 
 from ..bits import Bits, Floats, Ints, freeze
 from .factor import Factor, Terms
+from .weak_effects import WeakEffects
 
 MIN_CONTRAST = 0.05
 _MIN_CONTRAST_IN_ERRORS = 4
@@ -25,6 +35,7 @@ class ReadoutModel:
         qubits: The physical qubit behind each register index.
         flips: Per qubit, the chance that it is misread.
         pairs: Per correlated pair, the covariance of the two misreadings.
+        clusters: Per set of three or more correlated qubits, the cumulant of their misreadings.
         coefficients: The parameters that the factors' terms refer to.
         covariance: The covariance of the estimates of those parameters.
         first_order: Whether the matrix is first order in the pairs, as the paper's T_est is.
@@ -32,16 +43,21 @@ class ReadoutModel:
         register: The physical qubits of the whole model, of which this may be a part.
         mask_variance: For a twirled calibration, the variance of each flip rate of the register
             from one twirling block to the next.
+        shared: Errors that many coefficients share. Each v adds v v^T to their covariance.
+        weak: The effects that are too weak to name.
     """
 
     qubits: tuple[int, ...]
     flips: tuple[Factor, ...]
     pairs: tuple[Factor, ...]
+    clusters: tuple[Factor, ...]
     coefficients: Floats
     covariance: sparse.csr_array
     first_order: bool
     register: tuple[int, ...]
     mask_variance: Floats | None = None
+    shared: tuple[Floats, ...] = ()
+    weak: WeakEffects | None = None
 
     @classmethod
     def from_terms(
@@ -52,7 +68,7 @@ class ReadoutModel:
         *,
         first_order: bool = False,
     ) -> ReadoutModel:
-        """Build a model from the terms of each qubit in order, followed by those of the pairs."""
+        """Build a model from the terms of each qubit in order, then pairs, then clusters."""
         starts = np.cumsum([0] + [len(entry.masks) for entry in terms]).tolist()
         factors = tuple(entry.to_factor(start) for entry, start in zip(terms, starts, strict=False))
         coefficients = np.concatenate([entry.coefficients for entry in terms])
@@ -62,8 +78,10 @@ class ReadoutModel:
         matrix.eliminate_zeros()
         size = len(qubits)
         register = tuple(qubits)
+        pairs = tuple(factor for factor in factors if len(factor.targets) == 2)
+        clusters = factors[size + len(pairs) :]
         return cls(
-            register, factors[:size], factors[size:], coefficients, matrix, first_order, register
+            register, factors[:size], pairs, clusters, coefficients, matrix, first_order, register
         )
 
     @property
@@ -72,7 +90,28 @@ class ReadoutModel:
 
     @property
     def factors(self) -> tuple[Factor, ...]:
-        return self.flips + self.pairs
+        return self.flips + self.joints
+
+    @property
+    def joints(self) -> tuple[Factor, ...]:
+        return self.pairs + self.clusters
+
+    @property
+    def is_saturated(self) -> bool:
+        """Whether every set of qubits has a value of its own in every prepared state."""
+        sets = (1 << self.size) - 1
+        return (
+            self.size > 1
+            and len(self.factors) == sets
+            and len(self.coefficients) == sets << self.size
+        )
+
+    def terms(self) -> list[Terms]:
+        """What :meth:`from_terms` takes. Only for a whole model, not a restricted one."""
+        return [
+            Terms(f.targets, f.spectators, f.masks, f.patterns, self.coefficients[f.parameters])
+            for f in self.factors
+        ]
 
     @cached_property
     def index_of(self) -> dict[int, int]:
@@ -80,7 +119,10 @@ class ReadoutModel:
 
     def flip_rates(self, states: Bits) -> Floats:
         """Indexed [state, qubit]."""
-        return np.stack([factor.at(states) for factor in self.flips], axis=1)
+        rates = np.stack([factor.at(states) for factor in self.flips], axis=1)
+        return (
+            rates if self.weak is None else rates + self.weak.rate_shifts(states) * (1 - 2 * rates)
+        )
 
     def average_flip_rates(self) -> Floats:
         """P(1|0) and P(0|1) of each qubit, averaged over its spectators."""
@@ -92,14 +134,22 @@ class ReadoutModel:
         place = {qubit: index for index, qubit in enumerate(self.register)}
         return np.array([place[qubit] for qubit in self.qubits], dtype=np.intp)
 
-    def gradient(self, by_factor: Iterable[tuple[Factor, Floats]]) -> Floats:
+    def gradient(
+        self, by_factor: Iterable[tuple[Factor, Floats]], by_weak_pair: Floats | None = None
+    ) -> Floats:
         """Turn a quantity's derivatives by each factor's cells into one vector.
 
-        It holds the derivative by each coefficient, and then by each qubit's (P(1|0) - P(0|1)) / 2.
-        The vectors of all parts of one model have the same layout, so they can be added.
+        It holds the derivative by each coefficient, then by each qubit's (P(1|0) - P(0|1)) / 2,
+        then by each weak pair, which is given as a symmetric matrix (n, n). The vectors of all
+        parts of one model have the same layout, so they can be added.
         """
         count = len(self.coefficients)
-        gradient = np.zeros(count + len(self.register))
+        size = len(self.register)
+        gradient = np.zeros(count + size + (size * size if self.weak else 0))
+        if self.weak and by_weak_pair is not None:
+            gradient[count + size :].reshape(size, size)[np.ix_(self.places, self.places)] = (
+                by_weak_pair
+            )
         for factor, by_cell in by_factor:
             factor.add_gradient(by_cell, gradient)
             if len(factor.targets) == 1:
@@ -110,7 +160,13 @@ class ReadoutModel:
     def variance_from(self, gradient: Floats) -> float:
         """The calibration's share of a quantity's variance: g^T Cov g."""
         by_coefficient = gradient[: len(self.coefficients)]
-        return max(0.0, float(by_coefficient @ (self.covariance @ by_coefficient)))
+        variance = max(0.0, float(by_coefficient @ (self.covariance @ by_coefficient)))
+        variance += sum(float(error @ by_coefficient) ** 2 for error in self.shared)
+        if self.weak:
+            variance += float(
+                gradient[-self.weak.variances.size :] ** 2 @ self.weak.variances.ravel()
+            )
+        return variance
 
     def variance_per_mask(self, gradient: Floats) -> float:
         """The variance of a quantity between twirling blocks: sum_i g_i^2 v_i.
@@ -153,27 +209,43 @@ class ReadoutModel:
     def restrict(self, kept: Sequence[int], averaged: Collection[int] = ()) -> ReadoutModel:
         """The model of some qubits, in the order given. Others are idle, or averaged over."""
         new_index = {old: new for new, old in enumerate(kept)}
-        pairs = [pair for pair in self.pairs if all(qubit in new_index for qubit in pair.targets)]
+
+        def within(factors: Iterable[Factor]) -> tuple[Factor, ...]:
+            whole = (each for each in factors if all(qubit in new_index for qubit in each.targets))
+            return tuple(factor.restrict(new_index, averaged) for factor in whole)
+
+        ones = np.array([0.5 * (index in averaged) for index in range(self.size)])
         return replace(
             self,
             qubits=tuple(self.qubits[index] for index in kept),
-            flips=tuple(self.flips[index].restrict(new_index, averaged) for index in kept),
-            pairs=tuple(pair.restrict(new_index, averaged) for pair in pairs),
+            flips=within(self.flips[index] for index in kept),
+            pairs=within(self.pairs),
+            clusters=within(self.clusters),
+            weak=self.weak and self.weak.restrict(kept, ones),
         )
+
+    def mean_fields_only(self) -> ReadoutModel:
+        """Without any correlation between flips."""
+        weak = self.weak and replace(self.weak, joint=np.zeros_like(self.weak.joint))
+        return replace(self, pairs=(), clusters=(), weak=weak)
 
     def with_readings_inverted(self, inverted: Collection[int]) -> ReadoutModel:
         """The model of the same data after a NOT on some of the measured bits."""
-        flips = [
-            factor.subtracted_from(1) if index in inverted else factor
-            for index, factor in enumerate(self.flips)
-        ]
-        pairs = [
-            pair.subtracted_from(0)
-            if sum(qubit in inverted for qubit in pair.targets) == 1
-            else pair
-            for pair in self.pairs
-        ]
-        return replace(self, flips=tuple(flips), pairs=tuple(pairs))
+
+        def negated(factors: Iterable[Factor], constant: int) -> tuple[Factor, ...]:
+            return tuple(
+                factor.subtracted_from(constant)
+                if sum(qubit in inverted for qubit in factor.targets) % 2
+                else factor
+                for factor in factors
+            )
+
+        return replace(
+            self,
+            flips=negated(self.flips, 1),
+            pairs=negated(self.pairs, 0),
+            clusters=negated(self.clusters, 0),
+        )
 
 
 def single_qubit_matrices(flip_rates: Floats) -> Floats:

@@ -33,6 +33,14 @@ def stored_mitigators(data: ExperimentData) -> list[Any]:
     return found
 
 
+def replace_stored_mitigator(data: ExperimentData, old: Any, new: Any) -> None:
+    """In the artifact, which is the copy that a service or the encoder gives back."""
+    for each in _family(data):
+        for artifact in each.artifacts():
+            if artifact.data is old:
+                artifact.data = new
+
+
 def raise_any_failure(data: ExperimentData, *, tolerate_jobs: bool) -> None:
     """``tolerate_jobs`` is for data whose analysis went on after a job had failed."""
     for each in _family(data):

@@ -1,7 +1,13 @@
 """Backends with correlated readout errors, which Aer's noise models cannot simulate."""
 
 from .correlated_backend import CorrelatedReadoutBackend
-from .reference_device import reference_backend
+from .devices import crowded_backend, imperfect_reset_backend, reference_backend
 from .replay_backend import ReplayBackend
 
-__all__ = ["CorrelatedReadoutBackend", "ReplayBackend", "reference_backend"]
+__all__ = [
+    "CorrelatedReadoutBackend",
+    "ReplayBackend",
+    "crowded_backend",
+    "imperfect_reset_backend",
+    "reference_backend",
+]

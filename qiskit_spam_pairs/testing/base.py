@@ -7,6 +7,7 @@ import uuid
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,21 @@ from qiskit.transpiler import CouplingMap, Target
 from qiskit_aer import AerSimulator
 
 from .. import upstream
-from ..bits import Bits, to_integers
+from ..bits import Bits, Floats, to_integers
 from ..inputs.arguments import coupling_edges, whole_number
+
+
+@dataclass
+class JobState:
+    """What one circuit of a job passes on to the next.
+
+    Attributes:
+        exact_shots: Whether the caller needs every shot that it asked for.
+        left_in_one: Each qubit's chance of having been left in 1.
+    """
+
+    exact_shots: bool = False
+    left_in_one: Floats | float = 0.0
 
 
 class ShotBackend(AerSimulator):
@@ -29,6 +43,9 @@ class ShotBackend(AerSimulator):
     It derives from ``AerSimulator`` because the runtime Sampler calls ``run`` on nothing else:
     any other local backend is silently replaced by a simulation without these readout errors.
     """
+
+    # The runtime Sampler copies the backend for each job, and then runs one circuit at a time.
+    _job: JobState | None = None
 
     def __init__(
         self,
@@ -42,6 +59,16 @@ class ShotBackend(AerSimulator):
         self._edges = coupling_edges(coupling_map)
         self._device = _build_target(qubits, self._edges)
         self._rng = np.random.default_rng(seed)
+        couplings = (
+            None if self._edges is None else [list(ends) for ends in self.coupling_map or ()]
+        )
+        upstream.set_configuration(
+            self,
+            backend_name=name,
+            n_qubits=self.num_qubits,
+            coupling_map=couplings,
+            basis_gates=["cz", "id", "rz", "sx", "x"],
+        )
 
     @property
     def target(self) -> Target:
@@ -59,17 +86,20 @@ class ShotBackend(AerSimulator):
             for key in ("shots", "memory", "seed_simulator")
         )
         shots = whole_number(shots, "shots", 1)
-        results = []
-        for index, circuit in enumerate(_bound(circuits, parameter_binds)):
+        results, circuits = [], list(_bound(circuits, parameter_binds))
+        job = self._job or JobState()
+        job.exact_shots = memory
+        if self._has_memory and circuits and (self._job is None or len(circuits) > 1):
+            # The first circuit of a job follows the last.
+            self._sample(circuits[-1], shots, np.random.default_rng(0), job)
+        for index, circuit in enumerate(circuits):
             # The runtime Sampler sends one circuit at a time, each with the same seed.
             rng = (
                 self._rng
                 if seed is None
                 else np.random.default_rng([seed, index, _digest(circuit)])
             )
-            readings = [
-                hex(shot) for shot in to_integers(self._sample(circuit, shots, rng, memory))
-            ]
+            readings = [hex(shot) for shot in to_integers(self._sample(circuit, shots, rng, job))]
             data = {"counts": dict(Counter(readings))} | ({"memory": readings} if memory else {})
             header = {
                 "name": circuit.name,
@@ -95,8 +125,12 @@ class ShotBackend(AerSimulator):
         result = Result.from_dict(fields | {"job_id": str(uuid.uuid4()), "results": results})
         return _FinishedJob(self, result)
 
+    @property
+    def _has_memory(self) -> bool:
+        return False
+
     def _sample(
-        self, circuit: QuantumCircuit, shots: int, rng: np.random.Generator, exact_shots: bool
+        self, circuit: QuantumCircuit, shots: int, rng: np.random.Generator, job: JobState
     ) -> Bits:
         """The clbits of each shot."""
         raise NotImplementedError
@@ -105,33 +139,40 @@ class ShotBackend(AerSimulator):
         """The runtime Sampler copies the backend for each job, which must not repeat its noise."""
         twin = copy.copy(self)
         upstream.unshare_options(twin)
-        twin._rng = self._rng.spawn(1)[0]
+        twin._rng, twin._job = self._rng.spawn(1)[0], JobState()
         return twin
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r}: {self.num_qubits} qubits>"
 
 
-def classical_state(circuit: QuantumCircuit) -> tuple[Bits, dict[int, int]] | None:
-    """For a circuit of X gates and final measurements: its state, and each clbit's qubit."""
+def classical_readings(circuit: QuantumCircuit) -> tuple[Bits, list[dict[int, int]]] | None:
+    """For X gates and then readings: the state, and for each round of readings its clbits' qubits."""
     state = np.zeros(circuit.num_qubits, dtype=np.uint8)
-    qubit_of: dict[int, int] = {}
-    measured = set()
+    rounds: list[dict[int, int]] = [{}]
+    readings: Counter[int] = Counter()
     index = {
         bit: place for bits in (circuit.qubits, circuit.clbits) for place, bit in enumerate(bits)
     }
     for instruction in circuit.data:
         if instruction.name in ("barrier", "delay", "id"):
             continue
-        if instruction.name not in ("x", "measure") or instruction.qubits[0] in measured:
+        if instruction.name not in ("x", "measure"):
             return None
         qubit = index[instruction.qubits[0]]
         if instruction.name == "x":
+            if readings[qubit]:
+                return None
             state[qubit] ^= 1
-        else:
-            qubit_of[index[instruction.clbits[0]]] = qubit
-            measured.add(instruction.qubits[0])
-    return state, qubit_of
+            continue
+        clbit = index[instruction.clbits[0]]
+        if readings[qubit] == len(rounds):
+            rounds.append({})
+        for earlier in rounds:
+            earlier.pop(clbit, None)
+        rounds[readings[qubit]][clbit] = qubit
+        readings[qubit] += 1
+    return state, rounds
 
 
 class _FinishedJob(JobV1):

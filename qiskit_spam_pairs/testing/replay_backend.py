@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 
+from .. import upstream
 from ..bits import Bits, to_strings
 from ..errors import SpamPairsError
 from ..inputs.arguments import index_list
 from ..inputs.counts import parse_keys, parse_tally
-from .base import ShotBackend, classical_state
+from .base import JobState, ShotBackend, classical_readings
 
 
 class ReplayBackend(ShotBackend):
@@ -51,15 +52,16 @@ class ReplayBackend(ShotBackend):
             raise SpamPairsError("A recording must hold each state once, with whole counts.")
         self._recorded = dict(zip(labels, tallies, strict=True))
         super().__init__(name, self._qubits, coupling_map, seed)
+        upstream.set_configuration(self, multi_meas_enabled=False)
         self.set_options(shots=int(max(tally.total for tally in tallies)))
 
     def _sample(
-        self, circuit: QuantumCircuit, shots: int, rng: np.random.Generator, exact_shots: bool
+        self, circuit: QuantumCircuit, shots: int, rng: np.random.Generator, job: JobState
     ) -> Bits:
-        classical = classical_state(circuit)
-        if classical is None:
+        classical = classical_readings(circuit)
+        if classical is None or len(classical[1]) > 1:
             raise SpamPairsError("A recording can answer only X gates and final measurements.")
-        state, qubit_of = classical
+        state, (qubit_of,) = classical
         excited = set(np.flatnonzero(state).tolist())
         label = "".join("01"[qubit in excited] for qubit in reversed(self._qubits))
         if label not in self._recorded or not excited.union(qubit_of.values()) <= set(self._qubits):
@@ -68,7 +70,7 @@ class ReplayBackend(ShotBackend):
                 f"prepares {label} there. Use only recorded qubits and states."
             )
         tally = self._recorded[label]
-        if exact_shots and shots > tally.total:
+        if job.exact_shots and shots > tally.total:
             raise SpamPairsError(
                 f"Only {tally.total:.0f} shots of {label} were recorded, not {shots}."
             )

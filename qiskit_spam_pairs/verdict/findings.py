@@ -6,21 +6,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc
 
-from ..bits import Floats, distinct_rows
 from ..errors import listing
-from ..fitting.moments import Moments, away_from_certainty
-from ..fitting.triples import Triple, correlated_triples
+from ..fitting.moments import Moments
 from ..model.readout_model import ReadoutModel
+from .misfit import Misfit
 from .validation import HeldOutErrors
 
-_NOISY = 0.15
+NOISY = 0.15
+# Misfits of a flip rate. The first is about the drift within a run on a quiet chip. Beyond the
+# others, a corrected value can be off by more than its error bar allows for.
 _NOTABLE_MISFIT = 0.004
-_BAD_MISFIT = 0.01
-_BAD_EXTREME = 0.04
-_NOTABLE_PARITY_ERROR = 0.002
-_BAD_PARITY_ERROR = 0.016
+_LARGE_MISFIT = 0.01
+_LARGE_IN_ONE_STATE = 0.04
 
 
 @dataclass(frozen=True)
@@ -35,12 +33,13 @@ class Verdict:
         product_error: That error for the averaged product model.
         shot_noise: What shot noise alone contributes to both.
         unexplained_error: What is left of this model's error beyond shot noise.
-        dead_qubits: Qubits whose reading says too little to be corrected.
-        inverted_qubits: Qubits that misread 0 or 1 more often than not.
-        noisy_qubits: Other qubits with a mean error above 15%.
+        dead_qubits: Qubits whose reading says too little to be corrected. Using one is an error.
+        inverted_qubits: Qubits that misread 0 or 1 more often than not. Using one warns.
+        noisy_qubits: Other qubits with a mean error above 15%. Using one warns.
         missing_states: Prepared states that were planned but returned no data.
-        problems: The reasons why ``quality`` is ``"bad"``.
-        notes: Limits of this calibration that do not make it bad.
+        problems: The reasons why the calibration as a whole should not be used.
+        notes: Everything else that was found, with its size and what helps.
+        unreliable_qubits: Qubits whose errors the model misses by much. Using one warns.
     """
 
     cross_validated_error: float | None
@@ -53,6 +52,7 @@ class Verdict:
     missing_states: tuple[str, ...]
     problems: tuple[str, ...]
     notes: tuple[str, ...]
+    unreliable_qubits: tuple[int, ...] = ()
 
     @property
     def quality(self) -> str:
@@ -63,54 +63,54 @@ class Verdict:
 def judge(
     model: ReadoutModel,
     moments: Moments | None = None,
+    misfit: Misfit | None = None,
     errors: HeldOutErrors | None = None,
     *,
     missing: Sequence[str] = (),
     notes: Sequence[str] = (),
+    unmodelled: Sequence[int] = (),
 ) -> Verdict:
+    """A calibration is bad if most of its qubits are flawed. Otherwise flaws are raised on use."""
     dead, inverted, noisy = [], [], []
     for index, rates in enumerate(model.average_flip_rates()):
         if model.is_dead(index):
             dead.append(model.qubits[index])
         elif rates.max() > 0.5:
             inverted.append(model.qubits[index])
-        elif rates.mean() > _NOISY:
+        elif rates.mean() > NOISY:
             noisy.append(model.qubits[index])
-    problems = [
+    flaws = [
         f"Qubit(s) {listing(qubits)} {finding}"
         for qubits, finding in [
             (dead, "are dead and cannot be corrected. Avoid them; the others remain usable."),
             (inverted, "misread 0 or 1 more often than not. They are corrected, but check them."),
-            (noisy, f"have a mean error above {_NOISY:.0%}. Correcting them costs many shots."),
+            (noisy, f"have a mean error above {NOISY:.0%}. Correcting them costs many shots."),
         ]
         if qubits
     ]
+    notes, unreliable = list(notes), {model.qubits[index] for index in unmodelled}
+    if unreliable:
+        flaws.append(
+            f"Qubits {listing(sorted(unreliable))} flip together in a set larger than the model "
+            "can hold. A parity of three or more of them may be off beyond its error bar."
+        )
+    if misfit is not None:
+        is_alive = ~np.isin(model.qubits, dead)
+        is_large = (misfit.typical > _LARGE_MISFIT) | (misfit.worst > _LARGE_IN_ONE_STATE)
+        is_notable = (misfit.typical > _NOTABLE_MISFIT) & ~is_large
+        unreliable.update(np.array(model.qubits)[is_large & is_alive].tolist())
+        flaws += _misfit_finding(model, misfit, np.flatnonzero(is_large & is_alive).tolist())
+        notes += _misfit_finding(model, misfit, np.flatnonzero(is_notable & is_alive).tolist())
     if missing:
+        notes.append(missing_finding(missing))
+
+    is_bad = 2 * len({*dead, *inverted, *noisy, *unreliable}) > model.size
+    problems = flaws if is_bad else []
+    if moments is not None and len(dead) > 1 and (moments.rates == moments.states).all():
         problems.append(
-            f"{len(missing)} calibration circuit(s) returned no data: {listing(missing, 4)}. The "
-            "model was fitted to the rest. Run the calibration again for full accuracy."
+            "Every shot read all zeros. BackendSamplerV2 reports that for a backend that "
+            "returns no `memory`; run on the backend directly."
         )
-    notes = list(notes)
-    if moments is not None:
-        misfit = _misfit(model, moments)
-        problems += _misfit_finding(model, misfit * (misfit > _BAD_MISFIT))
-        notes += _misfit_finding(
-            model, misfit * (misfit > _NOTABLE_MISFIT) * (misfit <= _BAD_MISFIT)
-        )
-        if len(dead) > 1 and (moments.rates == moments.states).all():
-            problems.append(
-                "Every shot read all zeros. BackendSamplerV2 reports that for a backend that "
-                "returns no `memory`; run on the backend directly."
-            )
-        if not model.first_order:
-            triples = correlated_triples(model, moments)
-            worst = _worst_parity_error(triples)
-            if worst > _NOTABLE_PARITY_ERROR:
-                (problems if worst > _BAD_PARITY_ERROR else notes).append(
-                    f"Qubits {listing((each.qubits for each in triples), 4)} are correlated three "
-                    "or more at a time, and the model holds only pairs. A parity that involves "
-                    f"all three may be off by about {worst:.1%} beyond its error bar."
-                )
     return Verdict(
         cross_validated_error=errors.model if errors else None,
         product_error=errors.product if errors else None,
@@ -121,62 +121,41 @@ def judge(
         noisy_qubits=tuple(noisy),
         missing_states=tuple(missing),
         problems=tuple(problems),
-        notes=tuple(notes),
+        notes=tuple(notes if is_bad else notes + flaws),
+        unreliable_qubits=tuple(sorted(unreliable)),
     )
 
 
-def blind_spots(moments: Moments, qubits: Sequence[int]) -> list[str]:
-    """Say which spectator effects the prepared states cannot reveal."""
-    _, twin_class = distinct_rows((moments.states ^ moments.states[0]).T)
-    sizes = np.bincount(twin_class)
-    if sizes.max() == 1:
-        return []
-    if len(sizes) == 1:
-        return [
-            "Spectator effects cannot be seen, because the qubits were never prepared "
-            "independently. This is a product model plus pairs."
+def missing_finding(missing: Sequence[str]) -> str:
+    return (
+        f"{len(missing)} calibration circuit(s) returned no data: {listing(missing, 4)}. The "
+        "model was fitted to the rest, and its error bars allow for that."
+    )
+
+
+def flaws_on_use(verdict: Verdict, used: Sequence[int]) -> str | None:
+    """What to tell someone who corrects these physical qubits."""
+    findings = [
+        f"Qubit(s) {listing(sorted(flawed))} {finding}"
+        for qubits, finding in [
+            (verdict.inverted_qubits, "misread 0 or 1 more often than not."),
+            (verdict.noisy_qubits, f"have a mean error above {NOISY:.0%}, which amplifies noise."),
+            (verdict.unreliable_qubits, "have errors that the calibration's model misses."),
         ]
-    groups = [
-        "(" + listing(np.array(qubits)[twin_class == twins]) + ")"
-        for twins in np.flatnonzero(sizes > 1)
+        if qubits and (flawed := set(qubits).intersection(used))
     ]
-    return [
-        f"The qubits in each of {listing(groups)} were never prepared independently. Spectator "
-        "effects between them cannot be seen, and one may be named for the effect of another."
-    ]
+    advice = "They are corrected as far as possible. See the `verdict`, or use other qubits."
+    return " ".join([*findings, advice]) if findings else None
 
 
-def _misfit(model: ReadoutModel, moments: Moments) -> Floats:
-    """Per qubit, the rms residual beyond shot noise, or 0 where noise could explain it.
-
-    Many weak spectators add up only in all-0 and all-1, so those states also count on their own.
-    """
-    shots = moments.trials
-    predicted = model.flip_rates(moments.states)
-    # The larger of the two, so that neither a rare event nor its absence looks like a misfit.
-    rates = [away_from_certainty(each, shots) for each in (predicted, moments.rates)]
-    variances = np.maximum(*(each * (1 - each) / shots for each in rates))
-    squares = (moments.rates - predicted) ** 2
-    significant = chdtrc(len(shots), (squares / variances).sum(axis=0)) < 1e-3 / model.size
-    excess = np.average(squares - variances, axis=0, weights=moments.shots)
-    uniform = np.ptp(moments.states, axis=1) == 0
-    extreme = (squares * (squares > 36 * variances))[uniform].max(axis=0, initial=0)
-    return np.maximum(
-        np.sqrt(excess.clip(min=0)) * significant, np.sqrt(extreme) * (extreme > _BAD_EXTREME**2)
-    )
-
-
-def _misfit_finding(model: ReadoutModel, misfit: Floats) -> list[str]:
-    if not misfit.any():
+def _misfit_finding(model: ReadoutModel, misfit: Misfit, indices: Sequence[int]) -> list[str]:
+    if not indices:
         return []
+    # A flip rate that is off by d moves the corrected mean of Z by 2 d over the contrast.
+    shift = max(2 * misfit.worst[index] / abs(model.contrast(index)) for index in indices)
     return [
-        f"The flip rates of qubit(s) {listing(np.array(model.qubits)[misfit > 0])} miss the model "
-        f"by up to {misfit.max():.1%} beyond shot noise. They drifted, or have crosstalk that the "
-        "model or its neighbourhoods do not hold."
+        f"The flip rates of qubit(s) {listing(model.qubits[index] for index in indices)} miss the "
+        f"model beyond shot noise. In the worst state, that moves a corrected Z by {shift:.1%}. "
+        "They drifted, or are disturbed by qubits that the model does not hold, such as those of "
+        "another component of a ParallelExperiment. The error bars include the typical miss."
     ]
-
-
-def _worst_parity_error(triples: Sequence[Triple]) -> float:
-    # Summed, because a rare flip of many qubits at once is small in each of its many triples.
-    together = sum(each.parity_error for each in triples if each.all_paired)
-    return max([together, *(each.parity_error for each in triples)])

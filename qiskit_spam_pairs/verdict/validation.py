@@ -10,6 +10,7 @@ import numpy as np
 from ..bits import Floats, Ints
 from ..fitting.moments import Moments, variance_of_covariance
 from ..fitting.pair_screen import PairScreen
+from ..fitting.sparse import SparseFit
 from ..model.readout_model import ReadoutModel
 
 _FOLDS = 5
@@ -30,7 +31,7 @@ class HeldOutErrors:
 
 
 def cross_validate(
-    moments: Moments, screen: PairScreen, fit: Callable[[Ints], ReadoutModel]
+    moments: Moments, screen: PairScreen, fit: Callable[[Ints], SparseFit]
 ) -> HeldOutErrors | None:
     """Repeat the whole search without each fold of states in turn, and predict that fold."""
     count = len(moments.states)
@@ -41,8 +42,11 @@ def cross_validate(
         states = moments.states[rows]
         if not len(rows) or (states.min(axis=0) == states.max(axis=0)).any():
             continue
-        model = _predicted(fit(rows), moments, screen)
-        product = _product_prediction(moments, screen, rows)
+        fold = fit(rows)
+        # Both models are given the reset memory, so that it counts as a gain for neither.
+        memory = fold.preparation.added_rates(fold.model, moments.states, moments.previous)
+        model = _predicted(fold.model, memory, moments, screen)
+        product = _product_prediction(memory, moments, screen, rows)
         squares = [(model - observed) ** 2, (product - observed) ** 2, _variances(moments, screen)]
         errors.append(np.array(squares)[:, held_out].sum(axis=2))
         if sum(part.shape[1] for part in errors) > _ENOUGH_HELD_OUT:
@@ -87,18 +91,20 @@ def _variances(moments: Moments, screen: PairScreen) -> Floats:
     return per_shot / moments.shots[:, None]
 
 
-def _predicted(model: ReadoutModel, moments: Moments, screen: PairScreen) -> Floats:
+def _predicted(model: ReadoutModel, memory: Floats, moments: Moments, screen: PairScreen) -> Floats:
     covariances = np.zeros(screen.joint_flips.shape)
     column = {tuple(pair): place for place, pair in enumerate(screen.pairs.tolist())}
     for pair in model.pairs:
         covariances[:, column[pair.targets]] = pair.at(moments.states)
-    return np.hstack([model.flip_rates(moments.states), covariances])
+    return np.hstack([model.flip_rates(moments.states) + memory, covariances])
 
 
-def _product_prediction(moments: Moments, screen: PairScreen, rows: Ints) -> Floats:
+def _product_prediction(memory: Floats, moments: Moments, screen: PairScreen, rows: Ints) -> Floats:
     ones = moments.states.astype(bool)
     low, high = (
-        (moments.flips[rows] * chosen).sum(axis=0) / (moments.shots[rows] @ chosen)
+        moments.shots[rows]
+        @ ((moments.rates - memory)[rows] * chosen)
+        / (moments.shots[rows] @ chosen)
         for chosen in (~ones[rows], ones[rows])
     )
-    return np.hstack([np.where(ones, high, low), np.zeros(screen.joint_flips.shape)])
+    return np.hstack([np.where(ones, high, low) + memory, np.zeros(screen.joint_flips.shape)])

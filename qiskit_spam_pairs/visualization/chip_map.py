@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 from ..bits import Floats
 from ..diagnostics import effects_table
 from ..mitigator import PairCorrelatedMitigator, calibration_of
-from .style import MUTED_COLOR, PAIR_COLOR, SPECTATOR_COLOR, new_figure
+from .style import MUTED_COLOR, PAIR_COLOR, PREPARATION_COLOR, SPECTATOR_COLOR, new_figure
 
 _MAX_EFFECTS = 60
 _MAX_RING = 24
@@ -32,7 +32,8 @@ def plot_chip_map(mitigator: PairCorrelatedMitigator) -> Figure:
     """Qubits coloured by mean readout error, with the 60 strongest effects between them.
 
     An arrow runs from a spectator to the qubit that it disturbs, and a dashed link joins a
-    correlated pair. Qubits are at their real coordinates if the backend has them.
+    correlated pair. A ring marks a qubit with a preparation error.
+    Qubits are at their real coordinates if the backend has them.
     """
     model = calibration_of(mitigator).model
     index = model.index_of
@@ -56,6 +57,8 @@ def plot_chip_map(mitigator: PairCorrelatedMitigator) -> Figure:
     diameter = min(26, 44 * inches_per_step)
     _draw_qubits(figure, axes, mitigator, points, diameter)
     effects = effects_table(mitigator)
+    rings = _draw_wrong_starts(axes, mitigator, points, diameter)
+    effects = effects[effects["kind"].isin(list(_STYLES))]
     strongest = effects["effect"].abs().max()
     for row in effects.head(_MAX_EFFECTS).iloc[::-1].itertuples():
         start, end = points[index[row.other]], points[index[row.qubit]]
@@ -75,7 +78,7 @@ def plot_chip_map(mitigator: PairCorrelatedMitigator) -> Figure:
         )
         axes.add_patch(arrow)
 
-    handles = []
+    handles = rings
     for kind, label in [
         ("spectator", "spectator \N{RIGHTWARDS ARROW} qubit"),
         ("pair", "correlated pair"),
@@ -89,6 +92,33 @@ def plot_chip_map(mitigator: PairCorrelatedMitigator) -> Figure:
         handles=handles, loc="outside lower center", ncols=2, frameon=False, title=title, fontsize=9
     )
     return figure
+
+
+def _draw_wrong_starts(
+    axes: Axes, mitigator: PairCorrelatedMitigator, points: Floats, diameter: float
+) -> list[Line2D]:
+    """Draw the rings, and return their entry for the legend if there are any."""
+    chances = np.array(list(mitigator.preparation_errors.values())).max(axis=1)
+    marked = chances > 0
+    if not marked.any():
+        return []
+    axes.scatter(
+        points[marked, 0],
+        points[marked, 1],
+        s=(1.25 * diameter) ** 2,
+        facecolors="none",
+        edgecolors=PREPARATION_COLOR,
+        linewidths=0.4 + 2.6 * chances[marked] / chances.max(),
+        zorder=2.4,
+    )
+    label = f"starts wrong ({marked.sum()}, up to {chances.max():.2%})"
+    style: dict[str, Any] = {
+        "marker": "o",
+        "fillstyle": "none",
+        "linestyle": "",
+        "markeredgewidth": 2,
+    }
+    return [Line2D([], [], color=PREPARATION_COLOR, label=label, **style)]
 
 
 def _draw_qubits(

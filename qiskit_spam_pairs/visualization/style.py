@@ -9,6 +9,7 @@ from ..mitigator import PairCorrelatedMitigator
 
 SPECTATOR_COLOR = "#D55E00"
 PAIR_COLOR = "#0072B2"
+PREPARATION_COLOR = "#009E73"
 MUTED_COLOR = "#BBBBBB"
 DIVERGING = "RdBu_r"
 

@@ -1,14 +1,27 @@
 """Timing, reporting, and M3 as the peer."""
 
+import sys
 import time
 import tracemalloc
+import warnings
+from contextlib import contextmanager
 
 import numpy as np
+
+from qiskit_spam_pairs import SpamPairsWarning
 
 
 def report(name, value, goal=None, met=None):
     verdict = "" if goal is None else f"  [goal: {goal}: {'met' if met else 'MISSED'}]"
     print(f"{name}: {value}{verdict}", flush=True)
+
+
+@contextmanager
+def quietly():
+    """Without the warnings about flawed qubits, which every real chip has."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SpamPairsWarning)
+        yield
 
 
 def seconds(function, repeats=3):
@@ -45,3 +58,40 @@ def m3_for(mitigator):
 
 def integer_keys(distribution):
     return {int(key, 2): float(value) for key, value in distribution.items()}
+
+
+def run_parts(*parts):
+    """Run the parts named on the command line, or all of them."""
+    by_name = {part.__name__: part for part in parts}
+    with quietly():
+        for name in sys.argv[1:] or by_name:
+            by_name[name]()
+
+
+def parity(bits, support):
+    return 1 - 2.0 * (bits[:, support].sum(axis=1) % 2)
+
+
+def twirled_shots(backend, states, masks, rng, *, starts_wrong=False):
+    """Read states under this many random masks, and undo the masks, as TREX does."""
+    drawn = rng.integers(0, 2, (masks, backend.num_qubits), dtype=np.uint8)
+    flips = np.repeat(drawn, -(-len(states) // masks), axis=0)[: len(states)]
+    if starts_wrong:
+        # The shot before was twirled too, so it left a 1 half of the time.
+        states = states ^ (rng.random(states.shape) < backend.reset_errors.mean(axis=1))
+    return backend.read_out(states ^ flips, seed=rng) ^ flips
+
+
+def trex(data, calibration, support):
+    """The twirled parity over its factor: from the stock product model, and from the parity itself.
+
+    Both factors come from qiskit-mitigation, which implements the TREX of IBM's Estimator.
+    """
+    from qiskit.quantum_info import PauliLindbladMap
+    from qiskit_mitigation import TREX
+
+    size = data.shape[1]
+    label = "".join("IZ"[qubit in support] for qubit in reversed(range(size)))
+    rates = [("X", [qubit], rate) for qubit, rate in enumerate(calibration.mean(axis=0))]
+    noises = PauliLindbladMap.from_sparse_list(rates, size), calibration.astype(bool)[None]
+    return [parity(data, support).mean() * TREX.calculate_trex_factor(n, label) for n in noises]

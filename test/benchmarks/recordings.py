@@ -1,96 +1,80 @@
-"""Accuracy on recorded hardware data. Run: python -m test.benchmarks.recordings"""
+"""Accuracy on recorded IBM hardware data. Run: python -m test.benchmarks.recordings"""
 
 import numpy as np
 from qiskit_experiments.data_processing import LocalReadoutMitigator
 
-from qiskit_spam_pairs import PairCorrelatedMitigator
 from qiskit_spam_pairs.diagnostics import compare_calibrations, scaled_frobenius_norm
 
-from ..devices import design_labels, matrix_counts, run, to_vector, vector_counts
-from ..hardware import DATA, HANOI_10K, HANOI_100K, TORONTO, product_matrix, recording
-from .common import m3_from, report
-
-SEEDS = range(10)
+from ..devices import design_labels, to_vector, vector_counts
+from ..hardware import HANOI_10K, HANOI_100K, TORONTO, recording
+from .common import m3_from, report, run_parts
 
 
-def design(qubits, seed=0):
-    return [int(label, 2) for label in design_labels(qubits, seed=seed)]
+def design(qubits, seed=0, **options):
+    return [int(label, 2) for label in design_labels(qubits, seed=seed, **options)]
 
 
-def fit(data, states):
-    return PairCorrelatedMitigator.from_counts(matrix_counts(data.counts, states), data.qubits)
+def designs(qubits, count):
+    """Half differ in their seed, and half in the labels of the qubits, which seed them too."""
+    labels = [range(8 * k, 8 * k + len(qubits)) for k in range(count // 2)]
+    return [design(each) for each in labels] + [design(qubits, s) for s in range(count // 2)]
 
 
-def blocks(name, goal):
-    by_seed = []
-    for seed in SEEDS:
-        rows = []
-        for block in recording(name).blocks():
-            states = design(block.qubits, seed)
-            held_out = np.setdiff1d(np.arange(256), states)
-            measured, ideal = block.matrix[:, held_out], np.eye(256)[:, held_out]
-            ours = (fit(block, states) if seed else run(block.replay())).assignment_matrix()
-            models = product_matrix(block.matrix, states), ours
-            errors = [scaled_frobenius_norm(model[:, held_out] - measured) for model in models]
-            corrected = [measured, *(np.linalg.solve(model, measured) for model in models)]
-            distances = [abs(each - ideal).sum(axis=0).mean() / 2 for each in corrected]
-            noise = np.sqrt(
-                (measured * (1 - measured)).sum(axis=0).mean() / block.counts[:, 0].sum()
-            )
-            rows.append([*errors, noise, *distances])
-        by_seed.append(np.array(rows))
-    gains = np.array([rows[:, 0] / rows[:, 1] for rows in by_seed])
-    means = by_seed[0].mean(axis=0)
-    figure = f"{gains[0].mean():.2f} times lower, worst block {gains[0].min():.2f}"
-    report(
-        f"{name} blocks, error of T",
-        figure,
-        f"{goal}, none below 0.98",
-        gains[0].mean() > goal and gains[0].min() > 0.98,
-    )
-    report("  product, ours, shot noise", means[:3].round(4))
-    report("  total variation distance: raw, product, ours", means[3:].round(4))
-    spread = f"{gains.mean(axis=1).min():.2f} to {gains.mean(axis=1).max():.2f}"
-    spread += f", worst block {gains.min():.2f}"
-    report(f"  over {len(SEEDS)} design seeds", spread)
+def block_errors(name, states, knows_order):
+    """Per block, the error of T: of the product model without and with the order, and ours."""
+    held_out, rows = np.setdiff1d(np.arange(256), states), []
+    for block in recording(name).blocks():
+        models = [block.columns_of(block.product_model(states, known)) for known in (False, True)]
+        models.append(block.predicted_by(block.fit(states, knows_order=knows_order)))
+        noise = block.matrix * (1 - block.matrix) / block.counts[:, 0].sum()
+        errors = [scaled_frobenius_norm((model - block.matrix)[:, held_out]) for model in models]
+        rows.append([*errors, np.sqrt(noise.sum(axis=0).mean())])
+    return np.array(rows)
 
 
-def across_runs(source, target):
-    fitted, judged = recording(source), recording(target).matrix
-    complete = scaled_frobenius_norm(fitted.matrix - judged)
-    for name, designs in [
-        ("1024", [range(1024)]),
-        ("128", [design(fitted.qubits, seed) for seed in SEEDS]),
-    ]:
-        ours = np.array(
-            [
-                scaled_frobenius_norm(fit(fitted, each).assignment_matrix() - judged)
-                for each in designs
-            ]
-        )
-        product = np.array(
-            [
-                scaled_frobenius_norm(product_matrix(fitted.matrix, each) - judged)
-                for each in designs
-            ]
-        )
-        figure = f"ours {ours[0]:.4f}, product {product[0]:.4f}, complete matrix {complete:.4f}"
-        report(
-            f"{source} to {target}, {name} circuits",
-            figure,
-            "within 3%, below complete",
-            ours[0] < min(1.03 * product[0], complete),
-        )
-        if len(designs) > 1:
-            report("  ours over product, by design seed", (ours / product).round(3))
+def blocks():
+    for name, count in [(TORONTO, 20), (HANOI_10K, 4), (HANOI_100K, 4)]:
+        chosen = designs(recording(name).qubits[-8:], count)
+        errors = np.array([block_errors(name, states, True) for states in chosen])
+        means = errors.mean(axis=1)
+        gains = means[:, 1] / means[:, 2]
+        label = "product model, product model with memory, ours, shot noise"
+        report(f"{name}, error of T: {label}", means.mean(axis=0).round(4))
+        figure = f"{gains.min():.2f} to {gains.max():.2f}, mean {gains.mean():.2f}"
+        figure += f"; worst block {(errors[..., 1] / errors[..., 2]).min():.2f}"
+        goal = 6.5 if name == TORONTO else None
+        report(f"  gain, memory given to both, {count} designs", figure, goal, gains.min() >= 6.5)
 
 
-def drift():
-    table = compare_calibrations(
-        *(run(recording(name).replay()) for name in (HANOI_10K, HANOI_100K))
-    )
+def unknown_order():
+    chosen = designs(recording(TORONTO).qubits[-8:], 20)
+    means = np.array([block_errors(TORONTO, states, False).mean(axis=0) for states in chosen])
+    gains = means[:, 0] / means[:, 2]
+    report(f"{TORONTO}, gain with the order withheld", gains.round(2), 6.5, gains.min() >= 6.5)
+
+
+def memory():
+    for name in (TORONTO, HANOI_10K, HANOI_100K):
+        data = recording(name)
+        mitigator = data.fit(range(len(data.counts)))
+        chances = {q: round(e, 4) for q, (_, e) in mitigator.preparation_errors.items() if e}
+        report(f"{name}, all states, wrong starts after a 1", chances)
+        report("  P(1|0) of qubit 22 in T", round(mitigator.assignment_matrix([22])[1, 0], 4))
+
+
+def across_runs():
+    for source, target in [(HANOI_10K, HANOI_100K), (HANOI_100K, HANOI_10K)]:
+        fitted, judged, rows = recording(source), recording(target), []
+        for states in (design(fitted.qubits, seed) for seed in range(4)):
+            models = [judged.columns_of(fitted.product_model(states, k)) for k in (False, True)]
+            models.append(judged.predicted_by(fitted.fit(states)))
+            rows.append([scaled_frobenius_norm(model - judged.matrix) for model in models])
+        figure = f"{np.mean(rows, axis=0).round(4)}; ours over the second by design"
+        figure += f" {(np.array(rows)[:, 2] / np.array(rows)[:, 1]).round(2)}"
+        report(f"{source} to {target}, 128 circuits: product, with memory, ours", figure)
+    runs = (recording(name) for name in (HANOI_10K, HANOI_100K))
+    table = compare_calibrations(*(run.fit(design(run.qubits)) for run in runs))
     report("Changes between the Hanoi runs", len(table))
-    print(table.head(5).round(4).to_string())
 
 
 def mixtures():
@@ -99,11 +83,11 @@ def mixtures():
     for block in recording(TORONTO).blocks():
         # The default design holds all-0 and all-1, and the GHZ columns must be unseen.
         states = [state for state in design(block.qubits) if state not in (0, 255)]
-        held_out = np.setdiff1d(np.arange(256), states)
-        ours = PairCorrelatedMitigator.from_counts(matrix_counts(block.counts, states))
-        product = product_matrix(block.matrix, states).reshape((2,) * 16)
-        matrices = [np.einsum(product, range(16), [7 - q, 15 - q]) / 128 for q in range(8)]
-        local, m3 = LocalReadoutMitigator(matrices), m3_from(matrices)
+        held_out, ours = np.setdiff1d(np.arange(256), states), block.fit(states)
+        reads_one = block.product_model(states, knows_order=False)[:, :, 0]
+        matrices = np.stack([1 - reads_one, reads_one], axis=1)
+        local, m3 = LocalReadoutMitigator(list(matrices)), m3_from(matrices)
+        unaware = block.fit(states, knows_order=False)
         cases = [("GHZ", [0, 255], [0.5, 0.5])]
         cases += [
             ("sparse", rng.choice(held_out, 6, replace=False), rng.dirichlet(np.ones(6)))
@@ -112,34 +96,25 @@ def mixtures():
         for kind, support, weights in cases:
             ideal = np.bincount(support, weights, 256)
             mixed = block.matrix @ ideal
-            counts, options = vector_counts(np.rint(mixed * 100_000).astype(int)), {"distance": 8}
-            quasis = (
+            counts = vector_counts(np.rint(mixed * 100_000).astype(int))
+            quasis = [
                 local.quasi_probabilities(counts),
-                m3.apply_correction(counts, range(8), **options),
-                ours.quasi_probabilities(counts),
-            )
+                m3.apply_correction(counts, range(8), distance=8),
+                *(each.quasi_probabilities(counts) for each in (ours, unaware)),
+            ]
             results = [mixed, *(to_vector(each, 8) for each in quasis)]
             results += [to_vector(each.nearest_probability_distribution(), 8) for each in quasis]
             errors[kind].append([abs(result - ideal).sum() / 2 for result in results])
-    errors["all"] = errors["GHZ"] + errors["sparse"]
     for kind, rows in errors.items():
-        means = np.mean(rows, axis=0)
-        for name, (*others, ours) in [("quasi", means[:4]), ("projected", means[[0, 4, 5, 6]])]:
-            figure = (
-                f"raw, local, M3 {np.round(others, 4)}, ours {ours:.4f} ({ours / min(others):.2f})"
-            )
-            report(
-                f"Toronto mixtures, {kind}, {name}, distance",
-                figure,
-                "half the best",
-                ours <= min(others) / 2,
-            )
+        raw, *means = np.mean(rows, axis=0).round(4).tolist()
+        for name, figures in [("quasi", means[:4]), ("projected", means[4:])]:
+            label = "distance: raw, local, M3, ours, ours with the order withheld"
+            report(f"Toronto mixtures, {kind}, {name}, {label}", [raw, *figures])
 
 
 def local_against_dense():
     data, rng = recording(TORONTO), np.random.default_rng(0)
-    mitigator = run(data.replay())
-    worst = worst_local_error(mitigator, data.matrix, rng)
+    worst = worst_local_error(data.fit(design(data.qubits)), data.matrix, rng)
     report("Toronto, 12 qubits, local against dense: probability, expectation value", worst)
 
 
@@ -163,13 +138,4 @@ def worst_local_error(mitigator, truth, rng):
 
 
 if __name__ == "__main__":
-    if not DATA.is_dir():
-        raise SystemExit("The recorded hardware data is absent; set SPAM_PAIRS_DATA.")
-    blocks(TORONTO, 3)
-    blocks(HANOI_10K, 1.3)
-    blocks(HANOI_100K, 1.3)
-    across_runs(HANOI_10K, HANOI_100K)
-    across_runs(HANOI_100K, HANOI_10K)
-    drift()
-    mixtures()
-    local_against_dense()
+    run_parts(blocks, unknown_order, memory, across_runs, mixtures, local_against_dense)

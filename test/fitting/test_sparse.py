@@ -20,7 +20,7 @@ from ..devices import (
     to_counts,
     true_matrix,
 )
-from ..hardware import HANOI_10K, HANOI_100K, TORONTO, needs_recordings, product_matrix, recording
+from ..hardware import HANOI_10K, HANOI_100K, TORONTO, needs_recordings, recording
 
 RATES = [(0.01, 0.03)] * 12
 NOTHING = (set(), set())
@@ -179,19 +179,21 @@ def test_qubit_that_was_never_excited_is_named():
 
 
 @needs_recordings
-@pytest.mark.parametrize(("name", "gain"), [(TORONTO, 3), (HANOI_10K, 1.3), (HANOI_100K, 1.3)])
-def test_beats_the_product_model_on_held_out_hardware_states(name, gain):
+@pytest.mark.filterwarnings("ignore::qiskit_spam_pairs.SpamPairsWarning")
+@pytest.mark.parametrize(
+    ("name", "knows_order", "gain"),
+    [(TORONTO, True, 6.5), (TORONTO, False, 6), (HANOI_10K, False, 1.3), (HANOI_100K, False, 1.3)],
+)
+def test_beats_the_product_model_on_held_out_hardware_states(name, knows_order, gain):
     states = [int(label, 2) for label in default_labels(8)]
     held_out = np.setdiff1d(np.arange(256), states)
-    gains = []
+    errors = []
     for block in recording(name).blocks()[:4]:
-        ours = PairCorrelatedMitigator.from_counts(
-            matrix_counts(block.counts, states)
-        ).assignment_matrix()
-        product, ours = (
-            scaled_frobenius_norm((m - block.matrix)[:, held_out])
-            for m in (product_matrix(block.matrix, states), ours)
+        product = block.columns_of(block.product_model(states, knows_order))
+        ours = block.predicted_by(block.fit(states, knows_order=knows_order))
+        errors.append(
+            [scaled_frobenius_norm((m - block.matrix)[:, held_out]) for m in (product, ours)]
         )
-        gains.append(product / ours)
-    assert np.mean(gains) >= gain
-    assert min(gains) > 0.98
+    product, ours = np.transpose(errors)
+    assert product.mean() >= gain * ours.mean()
+    assert (product > 0.98 * ours).all()

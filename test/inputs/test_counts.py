@@ -107,7 +107,7 @@ def test_single_string(mitigator, method):
         ({1 << 10**6: 1}, "the limit is"),
         (np.zeros((10, 5), dtype=complex), "level-1"),
         (np.zeros((10, 5, 2)), "level-1"),
-        (["00000"], "Expected counts"),
+        (5, "Expected counts"),
         (BitArray(np.zeros((2, 4, 1), np.uint8), 5), "must not be pooled"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -62,7 +62,7 @@ def test_file_holds_its_origin(path):
     document = json.loads(path.read_text())
     origin = document["provenance"]
     assert (document["version"], origin["backend"], origin["shots"]) == (
-        1,
+        2,
         "correlated_readout",
         3200,
     )

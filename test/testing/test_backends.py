@@ -4,7 +4,13 @@ from qiskit import QuantumCircuit, transpile
 from qiskit_ibm_runtime import SamplerV2
 
 from qiskit_spam_pairs import SpamPairsError
-from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, ReplayBackend, reference_backend
+from qiskit_spam_pairs.testing import (
+    CorrelatedReadoutBackend,
+    ReplayBackend,
+    crowded_backend,
+    imperfect_reset_backend,
+    reference_backend,
+)
 
 from ..devices import ghz_circuit, small_device, to_vector, true_matrix
 
@@ -106,3 +112,48 @@ def test_replay_returns_the_recording_and_invents_nothing():
     ]:
         with pytest.raises(SpamPairsError, match=phrase):
             backend.run(circuit, **options)
+
+
+def test_reset_errors_follow_the_circuits_of_a_job():
+    backend = CorrelatedReadoutBackend([(0, 0)], reset_errors=[(0.1, 0.4)], seed=1)
+    circuits = [QuantumCircuit(1, 1) for _ in range(3)]
+    circuits[2].x(0)
+    circuits[1].z(0)
+    for circuit in circuits:
+        circuit.measure(0, 0)
+    result = backend.run(circuits, shots=20_000).result()
+    first = 0.1 + 0.3 * 0.9
+    second = 0.1 + 0.3 * first
+    expected = [first, second, 1 - (0.1 + 0.3 * second)]
+    assert [each["1"] / 20_000 for each in result.get_counts()] == pytest.approx(expected, abs=0.03)
+
+
+@pytest.mark.parametrize("between", [["barrier"], ["h", "h"]])
+def test_each_reading_can_decay_and_be_misread(between):
+    backend = CorrelatedReadoutBackend([(0, 0.1)], transitions=[(0, 0.2)], seed=1)
+    circuit = QuantumCircuit(1, 2)
+    circuit.x(0)
+    circuit.measure(0, 0)
+    for name in between:
+        getattr(circuit, name)(0)
+    circuit.measure(0, 1)
+    counts = backend.run(circuit, shots=20_000).result().get_counts()
+    ones = [sum(n for key, n in counts.items() if key[bit] == "1") / 20_000 for bit in (1, 0)]
+    assert ones == pytest.approx([0.9 * 0.9, 0.9**3 * 0.9], abs=0.012)
+
+
+def test_joint_flips_in_one_state():
+    backend = CorrelatedReadoutBackend([(0, 0)] * 3, joint_flips=[((2, 0), 1, "01")])
+    assert backend.read_out([[0, 0, 1], [1, 0, 0]]).tolist() == [[1, 0, 0], [1, 0, 0]]
+
+
+def test_the_crowded_and_the_imperfect_reset_device():
+    crowded = crowded_backend(100)
+    assert (len(crowded.spectator_effects), len(crowded.joint_flips)) == (115, 130)
+    assert np.median([shift for _, _, shift in crowded.spectator_effects]) == pytest.approx(
+        0.013, rel=0.3
+    )
+    assert max(crowded.coupling_map.distance(*pair) for pair, _ in crowded.joint_flips) == 2
+    imperfect = imperfect_reset_backend(30)
+    assert imperfect.spectator_effects == reference_backend(30).spectator_effects
+    assert np.count_nonzero(np.diff(imperfect.reset_errors)) == 10

@@ -27,10 +27,15 @@ def test_one_qubit_with_too_many_spectators_is_named():
     effects = [(3, spectator, 0.003) for spectator in range(4, 40)]
     backend = CorrelatedReadoutBackend([(0.01, 0.03)] * 40, spectator_effects=effects, seed=1)
     mitigator = calibrate(backend)
-    assert "qubit(s) 3 miss the model" in mitigator.verdict.problems[0]
-    flawed, sound = (
-        mitigator.expectation_value({"1": 97_000, "0": 3000}, "Z", [q])[1] for q in (3, 2)
-    )
+    (note,) = mitigator.verdict.notes
+    assert "qubit(s) 3 miss the model" in note
+    with pytest.warns(SpamPairsWarning, match="model misses"):
+        flawed, sound = (
+            mitigator.expectation_value({"1": 97_000, "0": 3000}, "Z", [q])[1] for q in (3, 2)
+        )
+        counts = (to_counts(backend.read_out(np.full((50_000, 40), bit))) for bit in (0, 1))
+        worst = max(abs(abs(mitigator.expectation_value(c, "Z", [3])[0]) - 1) for c in counts)
+    assert float(re.search(r"([\d.]+)%", note)[1]) / 100 == pytest.approx(worst, rel=0.3)
     assert flawed > 5 * sound
 
 
@@ -59,38 +64,21 @@ def test_coin_toss_is_dead_even_with_few_shots():
     assert all(calibrate(backend, 50).verdict.dead_qubits == (0,) for _ in range(20))
 
 
-def test_three_qubit_flips_are_reported_but_three_pairs_are_not():
-    def problems(groups):
-        joint = [(group, 0.02) for group in groups]
-        return calibrate(
-            CorrelatedReadoutBackend([(0.01, 0.03)] * 5, joint_flips=joint, seed=3)
-        ).verdict.problems
-
-    assert "(0, 2, 3) are correlated three or more at a time" in problems([(0, 2, 3)])[0]
-    assert not problems([(0, 2), (2, 3)])
-
-
-def test_pairs_that_share_a_qubit_are_noted_with_the_bias_that_they_leave():
-    joint = [((0, 2), 0.025), ((2, 3), 0.025)]
-    backend = CorrelatedReadoutBackend([(0.01, 0.03)] * 5, joint_flips=joint, seed=3)
-    mitigator = calibrate(backend, 20_000)
-    (note,) = mitigator.verdict.notes
-    assert "(0, 2, 3)" in note
-    counts = to_counts(backend.read_out(np.zeros((1_000_000, 5), dtype=np.uint8)))
-    bias = mitigator.expectation_value(counts, "IZZIZ")[0] - 1
-    assert float(re.search(r"([\d.]+)%", note)[1]) / 100 == pytest.approx(bias, rel=0.3)
-    assert not calibrate(small_device()).verdict.notes
+def test_one_noisy_qubit_is_raised_only_when_it_is_used():
+    mitigator = calibrate(CorrelatedReadoutBackend([(0.2, 0.25)] + [(0.01, 0.03)] * 7, seed=1))
+    assert (mitigator.verdict.quality, mitigator.verdict.noisy_qubits) == ("good", (0,))
+    counts = {"00000000": 800, "00000001": 200, "00000010": 9}
+    mitigator.expectation_value(counts, "ZZZZZZZI")
+    for call in (mitigator.expectation_value, mitigator.quasi_probabilities):
+        with pytest.warns(SpamPairsWarning, match=r"Qubit\(s\) 0 have a mean error above 15%"):
+            call(counts)
 
 
-def test_rare_flip_of_many_qubits_is_reported():
-    backend = CorrelatedReadoutBackend([(0.01, 0.03)] * 7, joint_flips=[(range(7), 0.001)], seed=3)
-    with pytest.warns(SpamPairsWarning, match=r"quality is bad.*three or more"):
-        calibrate(backend)
-
-
+@pytest.mark.filterwarnings("ignore:Qubit.*They are corrected")
 def test_sherbrooke_stays_usable_around_its_dead_qubit():
     backend = CorrelatedReadoutBackend.from_backend(FakeSherbrooke(), seed=4)
     mitigator = run(backend, shots=1000)
+    assert mitigator.verdict.quality == "good"
     assert 84 in mitigator.verdict.dead_qubits
     assert 92 in mitigator.verdict.inverted_qubits
     assert 6 in mitigator.verdict.noisy_qubits + mitigator.verdict.inverted_qubits

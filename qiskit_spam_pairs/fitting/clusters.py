@@ -1,0 +1,119 @@
+"""Find sets of three or more qubits whose flips are correlated beyond what their pairs explain.
+
+Each triple that the model's pairs link is tested for a third cumulant, in each prepared state of
+the three and in all together. A larger set is tested if all of its subsets passed. See "Clusters"
+in docs/method.md.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
+
+import numpy as np
+from scipy.special import chdtrc, chdtri
+
+from ..bits import Floats, encode
+from ..model.factor import MAX_CLUSTER, Terms
+from .cumulants import SubsetMoments, by_sets, covariance_of_cumulants, cumulants_of
+from .estimates import Estimate
+from .moments import Moments
+from .pair_screen import poisson_deviance
+from .selection import FALSE_DISCOVERY_CHANCE
+
+_MOST_CANDIDATES = 600  # of each size, the strongest first; it bounds the time on a crowded chip
+_MANY_EVENTS = 100  # from here on, the measured variance is a safer guide than Poisson's
+
+Group = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    """What the tests found.
+
+    Attributes:
+        covariances: Those of the measured cumulants within each cluster.
+        too_large: Qubits that flip together in a set larger than the model can hold.
+    """
+
+    estimates: list[Estimate] = field(default_factory=list)
+    covariances: dict[tuple[frozenset[int], frozenset[int]], Floats] = field(default_factory=dict)
+    too_large: tuple[int, ...] = ()
+
+
+def fit_clusters(moments: Moments, pairs: Sequence[Estimate]) -> Clusters:
+    measured, found = SubsetMoments(moments), set[Group]()
+    candidates, too_large = _linked_triples(pairs), set[int]()
+    while candidates:
+        measured.count(candidates)
+        tests = len(candidates) * (1 + (1 << len(candidates[0])))
+        threshold = float(chdtri(1, FALSE_DISCOVERY_CHANCE / tests))
+        passed = {g for g in candidates if _evidence(moments, g, measured.of(g)) > threshold}
+        found |= passed
+        candidates = _completed_by(passed)
+        if candidates and (len(candidates[0]) > MAX_CLUSTER or len(candidates) > _MOST_CANDIDATES):
+            # Cut short, the series of cumulants is further off than it is without them.
+            too_large = {qubit for group in candidates for qubit in group}
+            found = {group for group in found if too_large.isdisjoint(group)}
+            break
+    clusters = Clusters(too_large=tuple(sorted(too_large)))
+    for group in sorted(found, key=lambda group: (len(group), group)):
+        subset_moments = measured.of(group)
+        covariance = covariance_of_cumulants(subset_moments) / moments.shots[:, None, None]
+        cumulant = cumulants_of(subset_moments)[:, -1]
+        clusters.estimates.append(_estimate(moments, group, cumulant, covariance[:, -1, -1]))
+        clusters.covariances.update(by_sets(group, covariance))
+    return clusters
+
+
+def _linked_triples(pairs: Sequence[Estimate]) -> list[Group]:
+    partners: dict[int, dict[int, float]] = {}
+    for pair in pairs:
+        for one, other in (pair.terms.targets, pair.terms.targets[::-1]):
+            partners.setdefault(one, {})[other] = float(np.abs(pair.values).max())
+    strengths: dict[Group, float] = {}
+    for middle, others in partners.items():
+        for first, last in combinations(others, 2):
+            triple = tuple(sorted((first, middle, last)))
+            strengths[triple] = strengths.get(triple, 0) + others[first] * others[last]
+    return sorted(strengths, key=lambda triple: -strengths[triple])[:_MOST_CANDIDATES]
+
+
+def _completed_by(groups: set[Group]) -> list[Group]:
+    """The sets with one qubit more, of which every subset is among these."""
+    qubits = {qubit for group in groups for qubit in group}
+    larger = ((*group, qubit) for group in groups for qubit in qubits if qubit > group[-1])
+    return sorted(each for each in larger if groups.issuperset(combinations(each, len(each) - 1)))
+
+
+def _evidence(moments: Moments, group: Group, subset_moments: Floats) -> float:
+    """The deviance of the joint flips from what smaller sets predict, at its largest."""
+    cells, cumulant = encode(moments.states, group), cumulants_of(subset_moments)[:, -1]
+    per_shot = covariance_of_cumulants(subset_moments)[:, -1, -1]
+    by_cell = (
+        np.bincount(cells, x * moments.shots) for x in (cumulant, subset_moments[:, -1], per_shot)
+    )
+    excess, seen, variances = (np.append(sums, sums.sum()) for sums in by_cell)
+    # The series can predict less than nothing, and one stray event is no evidence.
+    expected = np.maximum(np.abs(seen - excess), 1)
+    variances = np.where(expected > _MANY_EVENTS, variances, expected)
+    return float(poisson_deviance(excess, expected, variances).max())
+
+
+def _estimate(moments: Moments, group: Group, cumulant: Floats, variances: Floats) -> Estimate:
+    """One value for all prepared states of the group, unless the states differ beyond noise."""
+    cells, rows = np.unique(encode(moments.states, group), return_inverse=True)
+    solver = (rows == np.arange(len(cells))[:, None]) * moments.shots
+    cell_shots = solver.sum(axis=1)
+    solver /= cell_shots[:, None]
+    pooled = moments.shots / moments.shots.sum()
+    noise = np.maximum(solver**2 @ variances, pooled @ (variances * moments.shots) / cell_shots)
+    spread = ((solver @ cumulant - pooled @ cumulant) ** 2 / noise).sum()
+    if len(cells) > 1 and chdtrc(len(cells) - 1, spread) < FALSE_DISCOVERY_CHANCE:
+        masks = np.full_like(cells, (1 << len(group)) - 1)
+    else:
+        solver, rows = pooled[None], np.zeros_like(rows)
+        masks = cells = np.zeros(1, dtype=np.intp)
+    values = solver @ cumulant
+    return Estimate(Terms(group, (), masks, cells, values), solver, values[rows], variances)

@@ -1,0 +1,62 @@
+"""Fit one qubit's flip rate: its spectators, its reset memory, and what the fit leaves uncertain."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..bits import Floats, Ints
+from .drift import refit_if_drifting
+from .estimates import Estimate, to_terms
+from .memory import search_with_memory
+from .moments import Moments, away_from_certainty
+from .regression import Fit, Response
+from .selection import FALSE_DISCOVERY_CHANCE, PatternSearch
+
+
+@dataclass(frozen=True, eq=False)
+class FlipFit:
+    """One qubit's result.
+
+    Attributes:
+        memory: What following a 1 adds to P(1|0) and P(0|1), and the variances of both, (2, 2).
+        jumped: Whether the rate was seen to jump during the run.
+    """
+
+    estimate: Estimate
+    memory: Floats
+    jumped: bool = False
+
+
+def fit_flip_rate(
+    moments: Moments, rows: Ints, qubit: int, candidates: Sequence[int], threshold: float
+) -> FlipFit:
+    rates, trials = moments.rates[rows, qubit], moments.trials[rows, qubit]
+    response = Response(moments.states[rows], (qubit,), rates, trials, np.zeros(len(rows)))
+    search = PatternSearch(response, candidates, threshold)
+    previous = None if moments.previous is None else moments.previous[rows, qubit]
+    fit = refit_if_drifting(search_with_memory(search, previous), search)
+    # A fold of the cross-validation needs no error bars. The prior: one spectator per qubit.
+    is_fold = len(rows) < len(moments.states)
+    unnamed = 0.0 if is_fold else search.variance_from_unnamed(fit, prior=1 / moments.size)
+    return FlipFit(_estimate(fit, unnamed), np.array(fit.memory()), bool(fit.response.jumps))
+
+
+def _estimate(fit: Fit, base_variance: float) -> Estimate:
+    response, jumps, left_out = fit.response, len(fit.response.jumps), len(fit.response.left_out)
+    drift = fit.design[:, :jumps] @ fit.coefficients[:jumps]
+    group_shots = np.bincount(response.groups, response.trials)[response.groups]
+    rates = away_from_certainty(fit.predicted - drift, group_shots)
+    variances = rates * (1 - rates) / response.trials * fit.scatter[response.groups]
+    patterns = response.base_patterns + fit.patterns
+    terms = to_terms(response.targets, patterns, fit.coefficients[left_out:])
+    added = np.zeros(len(patterns))
+    added[:2] = base_variance + drift.var()
+    if fit.chance_of_misfit < FALSE_DISCOVERY_CHANCE:
+        # Drift or unmodelled crosstalk shifts the rate of the user's state too, and no number of
+        # calibration circuits averages that away.
+        excess = variances * (1 - 1 / fit.scatter[response.groups])
+        added[:2] += np.bincount(response.groups, excess) / np.bincount(response.groups)
+    return Estimate(terms, fit.solver[left_out:], rates, variances, np.diag(added))

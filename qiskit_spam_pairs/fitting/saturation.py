@@ -1,0 +1,109 @@
+"""With every state of a few qubits measured, take a column as measured where the model misses it.
+
+Column x becomes model + s_x (measured - model), in all of its cumulants at once. The share s_x is 1
+where the miss is significant, and the James-Stein factor 1 - noise / miss on the other columns. So
+no channel is corrected worse than by its measured matrix. See "Clusters" in docs/method.md.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtrc, kl_div
+
+from ..bits import Floats, Tally, all_states, encode
+from ..model.dense import dense_matrix
+from ..model.factor import Terms
+from ..model.readout_model import ReadoutModel
+from .cumulants import SubsetMoments, by_sets, covariance_of_cumulants, cumulants_of, subsets
+from .estimates import Estimate, assemble_model
+from .moments import Moments
+
+MAX_SATURATED_QUBITS = 6
+_FALSE_ALARM_CHANCE = 1e-4  # low, since a saturated model no longer says where the crosstalk is
+_CHANCE_FOR_ONE_COLUMN = 0.01  # once the model is known to miss, each column needs less proof
+_FEWEST_EXPECTED = 3  # rarer outcomes are pooled, so that the deviance follows chi-squared
+_LEAST_SHARE = 0.3  # a smaller overall miss is well below the measured matrix's own noise
+# With one circuit per state, drift cannot be told from crosstalk. Within a run it stays below this.
+_MOST_DRIFT = 0.005
+
+
+def saturated(
+    model: ReadoutModel, estimates: Sequence[Estimate], moments: Moments, memory: Floats
+) -> ReadoutModel | None:
+    """The new model, or None if the old one fits. ``memory`` is its part of the rates, (S, n)."""
+    size, codes = moments.size, encode(moments.states, range(moments.size))
+    shares = _shares(model, moments, memory)
+    if not shares.any():
+        return None
+    group, measured = tuple(range(size)), SubsetMoments(moments)
+    measured.count([group])
+    cumulants = cumulants_of(measured.of(group))
+    cumulants[:, 1 << np.arange(size)] -= memory
+    covariance = covariance_of_cumulants(measured.of(group)) / moments.shots[:, None, None]
+    averaging = (codes == np.arange(1 << size)[:, None]) * moments.shots
+    averaging /= averaging.sum(axis=1, keepdims=True)
+
+    old = {frozenset(estimate.terms.targets): estimate for estimate in estimates}
+    states, new = all_states(size), []
+    for number, targets in enumerate(subsets(group)[1:], start=1):
+        solver, added = shares[:, None] * averaging, np.zeros((1 << size,) * 2)
+        table = solver @ cumulants[:, number]
+        if (before := old.get(frozenset(targets))) is not None:
+            factor = before.terms.to_factor(0)
+            table += (1 - shares) * factor.at(states)
+            solver += (1 - shares[:, None]) * (factor.basis(states) @ before.solver)
+            drift = min(float(np.max(before.added_covariance)), _MOST_DRIFT**2)
+            added += drift * (states[:, targets[0], None] == states[:, targets[0]])
+        others = tuple(qubit for qubit in group if qubit not in targets)
+        order = np.argsort(encode(states, targets + others))
+        terms = Terms.from_table(targets, others, table[order])
+        variances = covariance[:, number, number]
+        new.append(Estimate(terms, solver[order], table[codes], variances, added[order][:, order]))
+    return assemble_model(model.qubits, new, moments.shots, by_sets(group, covariance))
+
+
+def _shares(model: ReadoutModel, moments: Moments, memory: Floats) -> Floats:
+    """s_x for each state, (2^n,)."""
+    size, codes = moments.size, encode(moments.states, range(moments.size))
+    rows = zip(map(moments.errors, moments.packed), moments.states, strict=True)
+    seen = np.array([Tally(e.bits ^ state, e.counts).frequencies() for e, state in rows])
+    predicted = dense_matrix(replace(model, weak=None)).T[codes]
+    for qubit in np.flatnonzero(memory.any(axis=0)).tolist():
+        flipped = predicted[:, np.arange(1 << size) ^ 1 << qubit]
+        predicted += memory[:, qubit, None] / model.contrast(qubit) * (flipped - predicted)
+    # Twirling makes the shots of a circuit worth fewer.
+    trials = moments.trials.min(axis=1, keepdims=True)
+    seen, predicted = seen * trials, predicted.clip(min=0) * trials
+    pooled_seen, pooled_predicted = moments.sum_by_state(seen), moments.sum_by_state(predicted)
+    shots = pooled_seen.sum(axis=1)
+
+    # Repeats of a state show how much of a miss is scatter that no column could hold.
+    scatter, freedom = _deviances(seen, (pooled_seen / shots[:, None])[codes] * trials)
+    freedom = freedom.sum() * (1 - len(shots) / len(codes))
+    inflation = max(1.0, scatter.sum() / freedom) if freedom else 1.0
+    deviances, freedoms = _deviances(pooled_seen, pooled_predicted)
+    chances = chdtrc(freedoms, deviances / inflation)
+
+    squares = ((pooled_seen - pooled_predicted) ** 2).sum(axis=1)
+    noise = inflation * (shots - (pooled_seen**2).sum(axis=1) / shots)
+
+    def james_stein(columns: Floats) -> float:
+        return max(0.0, 1 - noise[columns].sum() / max(squares[columns].sum(), 1e-12))
+
+    misses = chances < _CHANCE_FOR_ONE_COLUMN
+    overall = chdtrc(freedoms.sum(), deviances.sum() / inflation) < _FALSE_ALARM_CHANCE
+    is_sizeable = james_stein(np.arange(len(shots))) > _LEAST_SHARE
+    if not ((overall and is_sizeable) or chances.min() < _FALSE_ALARM_CHANCE / len(shots)):
+        return np.zeros(len(shots))
+    return np.where(misses, 1.0, james_stein(~misses) if (~misses).any() else 0.0)
+
+
+def _deviances(seen: Floats, expected: Floats) -> tuple[Floats, Floats]:
+    """Per row of counts, the Poisson deviance and its degrees of freedom."""
+    is_rare = expected < _FEWEST_EXPECTED
+    rare_seen, rare_expected = ((counts * is_rare).sum(axis=1) for counts in (seen, expected))
+    common = np.where(is_rare, 0, kl_div(seen, np.maximum(expected, 1))).sum(axis=1)
+    return 2 * (common + kl_div(rare_seen, np.maximum(rare_expected, 1))), (~is_rare).sum(axis=1)

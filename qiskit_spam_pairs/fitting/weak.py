@@ -1,0 +1,146 @@
+"""Estimate the effects that are too weak to name, by empirical Bayes.
+
+All candidates of one kind and distance are taken to draw their true size from one distribution,
+which is fitted to them by maximum likelihood on a grid of sizes. Each unnamed candidate then gets its
+posterior mean. That is near 0 for most, yet the sum comes out right. See "Weak effects" in
+docs/method.md.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import logsumexp, xlogy
+
+from ..bits import Flags, Floats
+from ..model.readout_model import ReadoutModel
+from ..model.weak_effects import WeakEffects
+from .moments import Moments, away_from_certainty
+from .pair_screen import PairScreen
+
+_SIZES = 2.0 ** np.arange(-2, 7, 0.5)  # the grid, in units of the typical standard error
+_FARTHEST_CLASS = 3  # candidates this many hops apart, or more, share one distribution
+_FEWEST_CANDIDATES = 15  # fewer say too little about a distribution
+_EVIDENCE = 4.0  # the log likelihood ratio that noise reaches about once in a hundred
+_EM_STEPS = 200
+_MOST_FITTED = 20_000  # of more candidates, an evenly spaced sample fixes the distribution
+_NOISIEST = 0.2  # K is an expansion in small flip rates, so noisier qubits stay out of it
+_DIGITS = 7  # far below any noise, and it keeps saved files small
+
+
+def fit_weak_effects(
+    model: ReadoutModel,
+    moments: Moments,
+    screen: PairScreen,
+    residuals: Floats,
+    distances: Floats | None,
+    allowed: Flags,
+) -> WeakEffects | None:
+    """None if the unnamed candidates look like noise.
+
+    Args:
+        residuals: The flip rates that the model leaves unexplained, (S, n).
+        distances: The hops between qubits, (n, n).
+        allowed: Whether qubit j may be a spectator of qubit i, (n, n).
+    """
+    size = model.size
+    rates = model.average_flip_rates()
+    is_quiet = rates.max(axis=1) < _NOISIEST
+    candidates = is_quiet[:, None] & is_quiet & ~np.eye(size, dtype=bool)
+    classes = np.zeros((size, size)) if distances is None else distances.clip(max=_FARTHEST_CLASS)
+    contrasts = np.where(is_quiet, 1 - rates.sum(axis=1), 1)
+
+    joint, variances = _weak_pairs(model, moments, screen, np.triu(candidates), classes)
+    shifts = _weak_spectators(model, moments, residuals, candidates & allowed, classes)
+    # K flips the readings, which changes a rate or a covariance less by the contrast.
+    scale = np.outer(contrasts, contrasts)
+    joint, shifts = (joint / scale).round(_DIGITS), (shifts / contrasts[:, None]).round(_DIGITS - 2)
+    if not (joint.any() or shifts.any()):
+        return None
+    # The base rates were fitted with each spectator in 1 about half of the time.
+    offsets = -shifts @ (moments.shots @ moments.states / moments.shots.sum())
+    deviations = (np.sqrt(variances) / scale).round(_DIGITS) * (joint != 0)
+    return WeakEffects(joint + joint.T, shifts, offsets, deviations**2)
+
+
+def _weak_pairs(
+    model: ReadoutModel, moments: Moments, screen: PairScreen, candidates: Flags, classes: Floats
+) -> tuple[Floats, Floats]:
+    """Joint flips are counted, so their likelihood is Poisson's, scaled to their variance."""
+    is_named = np.zeros(candidates.shape, dtype=bool)
+    for pair in model.pairs:
+        is_named[min(pair.targets), max(pair.targets)] = True
+    total = moments.shots.sum()
+    means, variances = np.zeros((2, *candidates.shape))
+    for chosen in _by_class(candidates & (screen.variances > 0), classes):
+        chance, noise = screen.expected[chosen], screen.variances[chosen]
+        seen = (chance + screen.covariance[chosen] * total).clip(min=0)
+        sizes = np.append(0, _SIZES * np.sqrt(np.median(noise) + 1))
+        expected = chance[:, None] + sizes
+        logs = (xlogy(seen[:, None], expected) - expected) * (chance / noise)[:, None]
+        means[chosen], variances[chosen] = _posterior(logs, sizes / total, is_named[chosen])
+    return means, variances
+
+
+def _weak_spectators(
+    model: ReadoutModel, moments: Moments, residuals: Floats, candidates: Flags, classes: Floats
+) -> Floats:
+    """The slope of qubit i's residuals on bit j, over both of i's own states, is normal."""
+    rates = away_from_certainty(moments.rates - residuals, moments.shots.sum() / 2)
+    weights = moments.trials / (rates * (1 - rates))
+    freedom = np.array([len(weights) - len(factor.masks) for factor in model.flips])
+    weights /= np.maximum(1, (weights * residuals**2).sum(axis=0) / np.maximum(freedom, 1))
+    pull, information = np.zeros((2, *candidates.shape))
+    ones = moments.states.astype(float)
+    for own in (0, 1):
+        chosen = weights * (moments.states == own)
+        totals, at_one = chosen.sum(axis=0)[:, None], chosen.T @ ones
+        pull += (chosen * residuals).T @ ones - (chosen * residuals).sum(axis=0)[
+            :, None
+        ] * at_one / totals
+        information += at_one * (1 - at_one / totals)
+    candidates = candidates & (information > 1e-6 * information.max())
+    for qubit, factor in enumerate(model.flips):
+        candidates[qubit, list(factor.spectators)] = False
+    means = np.zeros(candidates.shape)
+    for chosen in _by_class(candidates, classes):
+        sizes = _SIZES[_SIZES <= 8] / np.sqrt(np.median(information[chosen]))
+        sizes = np.concatenate([[0], sizes, -sizes])
+        logs = pull[chosen][:, None] * sizes - information[chosen][:, None] * sizes**2 / 2
+        means[chosen] = _posterior(logs, sizes, np.zeros(len(logs), dtype=bool))[0]
+    return means
+
+
+def _by_class(candidates: Flags, classes: Floats) -> list[Flags]:
+    """One mask for each distance. A class that is too small joins the next."""
+    masks, pending = [], np.zeros_like(candidates)
+    for distance in np.unique(classes[candidates]):
+        pending = pending | (candidates & (classes == distance))
+        if pending.sum() >= _FEWEST_CANDIDATES:
+            masks.append(pending)
+            pending = np.zeros_like(candidates)
+    return masks
+
+
+def _posterior(logs: Floats, sizes: Floats, is_named: Flags) -> tuple[Floats, Floats]:
+    """The mean and variance of each of K candidates, from log likelihoods (K, G) of G sizes.
+
+    The first size is 0. Named candidates get 0, and so do all if the others look like noise.
+    """
+    unnamed = logs[~is_named] - logs[~is_named, :1]
+    if not len(unnamed) or logsumexp(unnamed + np.log(_prior(unnamed)), axis=1).sum() < _EVIDENCE:
+        return np.zeros(len(logs)), np.zeros(len(logs))
+    chances = np.exp(logs - logs.max(axis=1, keepdims=True)) * _prior(logs)
+    chances /= chances.sum(axis=1, keepdims=True)
+    means = chances @ sizes
+    return means * ~is_named, (chances @ sizes**2 - means**2).clip(min=0) * ~is_named
+
+
+def _prior(logs: Floats) -> Floats:
+    """The weights of the sizes that make the candidates likeliest, by expectation-maximisation."""
+    logs = logs[:: -(-len(logs) // _MOST_FITTED)]
+    likelihoods = np.exp((logs - logs.max(axis=1, keepdims=True)).clip(min=-300))
+    # Most candidates are null, and the iteration is slow to learn that from an even start.
+    weights = np.append(1, np.full(logs.shape[1] - 1, 0.1 / logs.shape[1]))
+    for _ in range(_EM_STEPS):
+        weights = (weights * ((1 / (likelihoods @ weights)) @ likelihoods) / len(logs)).clip(1e-12)
+    return weights

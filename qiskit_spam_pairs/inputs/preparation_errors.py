@@ -1,0 +1,48 @@
+"""Read preparation errors that a user knows from elsewhere."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..bits import Floats
+from ..calibration import Calibration
+from ..errors import SpamPairsError
+from .arguments import calibrated_qubits
+
+_TOLERATED_ERRORS = 4  # by which a given value may pass the measured rate that must contain it
+
+
+def read_preparation_errors(errors: Any, calibration: Calibration) -> Floats:
+    """Each qubit's chance of a wrong start, as far as the calibration's rates hold it, (n,)."""
+    model, known = calibration.model, calibration.preparation
+    if not isinstance(errors, Mapping):
+        raise SpamPairsError("Expected a mapping from qubits to chances, as in {3: 0.004}.")
+    # JSON turns the keys into text.
+    keys = [int(key) if isinstance(key, str) and key.isdecimal() else key for key in errors]
+    chances = known.errors.copy()
+    for qubit, given in zip(
+        keys and calibrated_qubits(keys, model.qubits), errors.values(), strict=True
+    ):
+        index = model.index_of[qubit]
+        try:
+            pair = np.broadcast_to(np.array(given, dtype=float), 2)
+        except (TypeError, ValueError):
+            pair = np.array([np.nan])
+        if not ((pair >= 0) & (pair < 0.5)).all():
+            raise SpamPairsError(
+                f"The preparation error of qubit {qubit} must be a chance from 0 to below 0.5, or "
+                f"a pair of them, not {given!r}."
+            )
+        # Memory that the fit did not see is in its rates, from half of the circuits.
+        chances[index] = pair[0] if known.memory[index].any() else pair.mean()
+        rate, error = min(model.average(model.flips[index], own) for own in (0, 1))
+        if chances[index] - known.errors[index] > rate + _TOLERATED_ERRORS * error:
+            raise SpamPairsError(
+                f"Qubit {qubit} cannot start wrong in {chances[index]:.2%} of shots: with its "
+                f"readout error included, it was wrong in {rate + known.errors[index]:.2%}. Check "
+                "the value, which is a chance and no percentage."
+            )
+    return chances

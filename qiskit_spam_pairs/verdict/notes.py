@@ -1,0 +1,99 @@
+"""Findings of the fit, put into words."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..bits import distinct_rows
+from ..errors import listing
+from ..fitting.bursts import Bursts
+from ..fitting.memory import mimics_of_memory
+from ..fitting.moments import Moments
+from ..fitting.sparse import SparseFit
+
+
+def notes_on(fit: SparseFit, moments: Moments, bursts: Bursts | None) -> list[str]:
+    qubits = fit.model.qubits
+    notes = [*_blind_spots(moments, qubits), *_memory(fit), *_memory_or_spectator(fit, moments)]
+    if fit.jumped:
+        notes.append(
+            f"The error of qubit(s) {listing(qubits[index] for index in fit.jumped)} jumped while "
+            "the states were recorded in counting order. That was averaged out, with any effect "
+            "of the slowest bits."
+        )
+    if bursts is not None:
+        notes.append(
+            f"Bursts of errors hit about {bursts.shots.sum():.0f} shots, mostly in "
+            f"{bursts.circuits} circuit(s), and raised P(0|1) across the chip to about "
+            f"{bursts.rates[1]:.0%}. They were left out of the fit. A burst in your own data is "
+            "not corrected."
+        )
+    if fit.is_saturated:
+        notes.append(
+            "A sparse model misses some of the prepared states, so their measured columns are "
+            "used. Every qubit then counts as a neighbour of every other."
+        )
+    if fit.changed:
+        named = (", ".join(str(qubits[index]) for index in each) for each in fit.changed)
+        notes.append(
+            f"The crosstalk of qubit(s) {listing(f'({each})' for each in named)} changed since the "
+            "prior, and was refitted as far as these few circuits allow. A calibration without "
+            "`prior` measures it in full."
+        )
+    return notes
+
+
+def _memory(fit: SparseFit) -> list[str]:
+    model, preparation = fit.model, fit.preparation
+    remembering = np.flatnonzero(preparation.memory.any(axis=1))
+    if not len(remembering):
+        return []
+    largest = (preparation.after_one(model) - preparation.errors).max()
+    return [
+        f"Qubit(s) {listing(model.qubits[index] for index in remembering)} are not fully reset: "
+        f"after a circuit that left them in 1, up to {largest:.1%} more shots start wrong. That "
+        f"is no readout error, so it is not corrected, and can move a Z by {2 * largest:.1%}. A "
+        "longer `rep_delay` helps."
+    ]
+
+
+def _memory_or_spectator(fit: SparseFit, moments: Moments) -> list[str]:
+    if moments.previous is None or fit.is_saturated:
+        return []
+    doubtful = [
+        fit.model.qubits[qubit]
+        for qubit, factor in enumerate(fit.model.flips)
+        if factor.spectators
+        and set(factor.spectators)
+        & set(mimics_of_memory(moments.states, qubit, moments.previous[:, qubit]))
+    ]
+    if not doubtful:
+        return []
+    return [
+        f"In the order of these circuits, the spectator effect on qubit(s) {listing(doubtful)} "
+        "cannot be told from imperfect reset. Calibrating one more qubit with them tells the two "
+        "apart."
+    ]
+
+
+def _blind_spots(moments: Moments, qubits: Sequence[int]) -> list[str]:
+    """Say which spectator effects the prepared states cannot reveal."""
+    _, twin_class = distinct_rows((moments.states ^ moments.states[0]).T)
+    sizes = np.bincount(twin_class)
+    if sizes.max() == 1:
+        return []
+    if len(sizes) == 1:
+        return [
+            "Spectator effects cannot be seen, because the qubits were never prepared "
+            "independently. This is a product model plus pairs."
+        ]
+    groups = [
+        "(" + listing(np.array(qubits)[twin_class == twins]) + ")"
+        for twins in np.flatnonzero(sizes > 1)
+    ]
+    return [
+        f"The qubits in each of {listing(groups)} were never prepared independently. Spectator "
+        "effects between them cannot be seen, and one may be named for the effect of another."
+    ]

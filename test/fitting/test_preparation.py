@@ -1,0 +1,95 @@
+from functools import reduce
+
+import numpy as np
+import pytest
+from qiskit_ibm_runtime import SamplerV2
+
+from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError
+from qiskit_spam_pairs.testing import (
+    CorrelatedReadoutBackend,
+    ReplayBackend,
+    imperfect_reset_backend,
+)
+
+from ..devices import experiment, ghz_states, run, to_counts
+from ..ibm_stand_in import NIGHTHAWK, Server, needs_executor
+
+
+def test_repeated_readings_remove_the_bias(rng):
+    backend = imperfect_reset_backend(12)
+    separated, default = run(backend, separate_preparation=True), run(backend)
+    measured = np.array(list(separated.preparation_errors.values()))
+    assert measured[:, 0] == pytest.approx(backend.reset_errors[:, 0], abs=0.0012)
+    assert measured[:, 1] == pytest.approx(backend.reset_errors[:, 1], abs=0.005)
+    counts = to_counts(backend.read_out(ghz_states(12, 200_000, rng), seed=rng))
+    mean, error = separated.expectation_value(counts)
+    assert abs(mean - 1) < 3 * error < 0.025
+    assert default.expectation_value(counts)[0] > 1.08
+    loaded = PairCorrelatedMitigator(**separated.settings)
+    assert loaded.expectation_value(counts) == (mean, error)
+    assert loaded.preparation_errors == separated.preparation_errors
+
+
+def test_what_cannot_be_identified_is_in_the_error_bar():
+    """Excitation by the first reading looks like a wrong start, up to its own rate."""
+    errors = []
+    for excitation in (0, 0.01):
+        backend = CorrelatedReadoutBackend(
+            [(0.01, 0.02)], reset_errors=[(0.02, 0.02)], transitions=[(excitation, 0.02)], seed=1
+        )
+        mitigator = run(backend, separate_preparation=True, shots=400_000)
+        assert mitigator.preparation_errors[0][0] == pytest.approx(0.02, abs=0.001)
+        errors.append(mitigator.expectation_value({"0": 9_800_000, "1": 200_000})[1])
+    assert errors[0] < 0.001
+    assert errors[1] == pytest.approx(2 * 0.01 / 12**0.5, rel=0.15)
+
+
+def test_known_errors_divide_out_of_the_matrix(mitigator, counts):
+    known = {0: 0.004, 3: 0.02}
+    flips = [np.array([[1 - e, e], [e, 1 - e]]) for e in (known.get(q, 0) for q in range(5))]
+    adjusted = mitigator.with_preparation_errors(known)
+    restored = adjusted.assignment_matrix() @ reduce(np.kron, flips[::-1])
+    # A wrong start also changes what the qubit does as a spectator, which is left in T.
+    assert restored == pytest.approx(mitigator.assignment_matrix(), abs=1.3e-3)
+    assert adjusted.expectation_value(counts, "IZIII")[0] == pytest.approx(
+        mitigator.expectation_value(counts, "IZIII")[0] * (1 - 2 * 0.02), rel=2e-3
+    )
+    assert (adjusted.preparation_errors[3], mitigator.preparation_errors[3]) == (
+        (0.02, 0.02),
+        (0, 0),
+    )
+    undone = adjusted.with_preparation_errors({"0": 0, "3": (0, 0)})
+    assert undone.assignment_matrix() == pytest.approx(mitigator.assignment_matrix(), abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("errors", "phrase"),
+    [
+        ({9: 0.01}, "not calibrated"),
+        ({0: -1}, "chance from 0"),
+        ({0: "x"}, "chance from 0"),
+        ({0: 0.4}, "no percentage"),
+        ([0.1], "mapping"),
+    ],
+)
+def test_bad_known_errors(mitigator, errors, phrase):
+    with pytest.raises(SpamPairsError, match=phrase):
+        mitigator.with_preparation_errors(errors)
+
+
+def test_a_recording_cannot_be_read_twice():
+    with pytest.raises(SpamPairsError, match="cannot read a qubit twice"):
+        run(ReplayBackend({"0": {"0": 5}, "1": {"1": 5}}), separate_preparation=True)
+
+
+@needs_executor
+def test_on_ibm():
+    calibration = experiment([0, 1], separate_preparation=True)
+    nighthawk, falcon = Server(NIGHTHAWK), Server("lagos")
+    with pytest.raises(SpamPairsError, match="cannot read a qubit twice"):
+        calibration.submit(nighthawk.backend())
+    twirled = SamplerV2(falcon.backend(), options={"twirling": {"enable_measure": True}})
+    with pytest.raises(SpamPairsError, match="twirling hides"):
+        calibration.submit(sampler=twirled)
+    assert nighthawk.attempts == falcon.attempts == 0
+    assert PairCorrelatedMitigator.from_jobs(calibration.submit(falcon.backend())).qubits == (0, 1)
