@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,22 +10,47 @@ from qiskit_experiments.framework import ExperimentData
 
 from .calibration import ESTIMATORS, Calibration, calibrate
 from .design.neighborhoods import resolve_neighborhoods
+from .errors import SpamPairsError
 from .execution.calibration_run import CalibrationRun
 from .execution.collection import runs_of
 from .inputs.arguments import neighborhood_spec, one_of
+from .inputs.priors import require_applicable
+from .provenance import Provenance
+from .storage.saved_format import from_packed_text
 
 
-def fit_run(run: CalibrationRun, neighborhoods: Any = None, estimator: Any = None) -> Calibration:
+def fit_run(
+    run: CalibrationRun,
+    neighborhoods: Any = None,
+    estimator: Any = None,
+    prior: Calibration | None = None,
+) -> Calibration:
     """Fit as the run's experiment planned, unless other choices are given."""
-    planned = run.description
+    planned, origin = run.description, run.provenance
     spec = planned.get("neighborhoods", "auto") if neighborhoods is None else neighborhoods
-    return calibrate(
-        run.moments,
-        run.qubits,
-        resolve_neighborhoods(neighborhood_spec(spec), run.qubits, run.provenance.coupling),
-        one_of(estimator or planned.get("estimator", "sparse"), "estimator", ESTIMATORS),
-        run.provenance,
-        run.missing,
+    estimator = one_of(estimator or planned.get("estimator", "sparse"), "estimator", ESTIMATORS)
+    if prior is None and planned.get("prior"):
+        prior = from_packed_text(planned["prior"])
+    if prior is not None:
+        require_applicable(prior, run.qubits, origin.backend, origin.twirled)
+        if estimator != "sparse":
+            raise SpamPairsError(
+                'Only estimator="sparse" can use a `prior`. Leave one of them out.'
+            )
+        origin = _with_device_of(prior, origin, run.qubits)
+    resolved = resolve_neighborhoods(neighborhood_spec(spec), run.qubits, origin.coupling)
+    return calibrate(run.moments, run.qubits, resolved, estimator, origin, run.missing, prior)
+
+
+def _with_device_of(prior: Calibration, origin: Provenance, qubits: Sequence[int]) -> Provenance:
+    """Bare counts do not say where they were taken, but a refresh is of the prior's device."""
+    if origin.backend is not None:
+        return origin
+    old = prior.provenance
+    points = old.coordinates and tuple(old.coordinates[prior.model.index_of[q]] for q in qubits)
+    coupling = origin.coupling or old.coupling
+    return replace(
+        old, time=origin.time, job_ids=origin.job_ids, coupling=coupling, coordinates=points
     )
 
 

@@ -14,6 +14,7 @@ from .fitting.bursts import find_bursts
 from .fitting.filtered import fit_filtered
 from .fitting.moments import Moments, away_from_certainty
 from .fitting.pair_screen import screen_pairs
+from .fitting.refresh import refresh
 from .fitting.rereads import wrong_starts
 from .fitting.sparse import SparseEstimator
 from .model.factor import Terms
@@ -77,6 +78,7 @@ def calibrate(
     estimator: str,
     provenance: Provenance,
     missing: Sequence[str] = (),
+    prior: Calibration | None = None,
 ) -> Calibration:
     provenance = replace(provenance, shots=round(float(moments.shots.sum())))
     bursts = find_bursts(moments) if estimator == "sparse" else None
@@ -86,8 +88,14 @@ def calibrate(
     unmodelled: Sequence[int] = ()
     if estimator == "sparse":
         search = SparseEstimator(cleaned, screen, qubits, neighborhoods)
-        fit = search.fit(distances_between(qubits, provenance.coupling, provenance.coordinates))
-        errors = cross_validate(cleaned, screen, search.fit_fold)
+        if prior is None:
+            fit = search.fit(distances_between(qubits, provenance.coupling, provenance.coordinates))
+            errors = cross_validate(cleaned, screen, search.fit_fold)
+        else:
+            fit, errors = (
+                refresh(search, *_as_measured(prior, qubits), prior.provenance.shots),
+                None,
+            )
         model, preparation = fit.model, fit.preparation
         notes, unmodelled = notes_on(fit, cleaned, bursts), fit.too_large
     else:
@@ -119,9 +127,39 @@ def calibrate(
         _to_keep(moments, preparation),
         upper + upper.T,
     )
+    if prior is not None:
+        calibration = _with_what_was_not_measured_again(calibration, prior, moments.rereads is None)
     if moments.rereads is None:
         return calibration
     return calibration.with_wrong_starts(*wrong_starts(moments, preparation.has_memory))
+
+
+def _as_measured(prior: Calibration, qubits: Sequence[int]) -> tuple[ReadoutModel, Preparation]:
+    """The prior as new circuits would measure it: on their qubits, and with its wrong starts."""
+    if prior.preparation.errors.any():
+        prior = prior.with_wrong_starts(*np.zeros((3, prior.model.size)))
+    kept = [prior.model.index_of[qubit] for qubit in qubits]
+    return prior.model.restrict(kept), prior.preparation.restrict(kept)
+
+
+def _with_what_was_not_measured_again(
+    calibration: Calibration, prior: Calibration, keeps_wrong_starts: bool
+) -> Calibration:
+    """A few circuits cannot clear a qubit that the prior found unreliable."""
+    qubits, verdict = calibration.model.qubits, calibration.verdict
+    unreliable = {
+        *verdict.unreliable_qubits,
+        *set(prior.verdict.unreliable_qubits).intersection(qubits),
+    }
+    verdict = replace(verdict, unreliable_qubits=tuple(sorted(unreliable)))
+    known = prior.preparation.restrict([prior.model.index_of[qubit] for qubit in qubits])
+    if keeps_wrong_starts and known.errors.any():
+        note = "The preparation errors are the prior's. `separate_preparation` measures them again."
+        verdict = replace(verdict, notes=(*verdict.notes, note))
+        calibration = calibration.with_wrong_starts(
+            known.errors, known.variances, known.ambiguities
+        )
+    return replace(calibration, verdict=verdict)
 
 
 def _to_keep(moments: Moments, preparation: Preparation) -> Moments:

@@ -22,18 +22,21 @@ from . import upstream
 from .analysis import PairCorrelatedReadoutAnalysis
 from .bits import Bits, to_strings
 from .design.circuits import calibration_circuits
-from .design.designs import DESIGNS, design_states
+from .design.designs import DESIGNS, circuits_for_budget, design_states, refresh_states
 from .design.neighborhoods import Neighborhoods, resolve_neighborhoods
-from .design.ordering import repeated_for_composite
+from .design.ordering import circuits_in_composite, repeated_for_composite
 from .errors import SpamPairsError, listing, warn
 from .execution import refusals
 from .execution.devices import describe_device, device_coupling, working_qubits
 from .execution.jobs import RefusedJob
-from .execution.plan import DEFAULT_SHOTS, RunPlan, plan_run
+from .execution.plan import DEFAULT_BUDGET, DEFAULT_SHOTS, SMALLEST_BUDGET, RunPlan, plan_run
 from .execution.route import Route, choose_route, resolve_backend
 from .execution.submission import stamped, submit_plan
 from .inputs.arguments import flag, index_list, neighborhood_spec, one_of, whole_number
 from .inputs.counts import IQ_DATA
+from .inputs.priors import require_applicable
+from .mitigator import PairCorrelatedMitigator, calibration_of
+from .storage.saved_format import to_packed_text
 
 _REPEATED_READINGS = 3  # the fewest that tell a wrong start from a misreading and an excitation
 
@@ -60,6 +63,10 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
             ``"all"``, or a mapping from physical qubits to physical qubits.
         design: ``"packed"`` shares circuits between all neighbourhoods. ``"filtered"`` prepares
             the paper's filtered states, and ``"complete"`` all 2^n.
+        shot_budget: The most shots to spend, over all circuits. The experiment then chooses the
+            circuits and the shots. 20,000 is about what M3 spends.
+        prior: An earlier mitigator of the same device, to refresh from 16 circuits. Its qubits
+            are the default ones, and the budget is 20,000 shots unless you set it or ``shots``.
         separate_preparation: Read each qubit three times, to measure how often it starts in the
             wrong state. That error is then kept out of the correction.
 
@@ -69,6 +76,8 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
 
     # Defaults for experiments that an earlier release pickled.
     _readings = 1
+    _prior: PairCorrelatedMitigator | None = None
+    _shot_budget: int | None = None
 
     def __init__(
         self,
@@ -77,14 +86,24 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         *,
         neighborhoods: str | int | Mapping[int, Iterable[int]] = "auto",
         design: str = "packed",
+        shot_budget: int | None = None,
+        prior: PairCorrelatedMitigator | None = None,
         separate_preparation: bool = False,
     ) -> None:
         if backend is not None and not isinstance(backend, BackendV2):
             raise SpamPairsError(f"`backend` must be a BackendV2, not a {type(backend).__name__}.")
         qubits = () if physical_qubits is None else index_list(physical_qubits, "physical_qubits")
+        self._prior = prior
+        if prior is not None:
+            qubits = qubits or calibration_of(prior).model.qubits
+            require_applicable(calibration_of(prior), qubits, None, None)
+        if shot_budget is not None:
+            self._shot_budget = whole_number(shot_budget, "shot_budget", SMALLEST_BUDGET)
         self._follows_backend = not qubits
         self._neighborhoods = neighborhood_spec(neighborhoods)
         self._design = one_of(design, "design", DESIGNS)
+        if prior is not None and self._design != "packed":
+            raise SpamPairsError("A `prior` chooses its own circuits. Leave `design` unset.")
         self._readings = (
             _REPEATED_READINGS if flag(separate_preparation, "separate_preparation") else 1
         )
@@ -93,6 +112,7 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
             self,
             physical_qubits=list(qubits) or None,
             neighborhoods=self._neighborhoods,
+            shot_budget=self._shot_budget,
             separate_preparation=self._readings > 1,
         )
         super().__init__(qubits, analysis=PairCorrelatedReadoutAnalysis(), backend=backend)
@@ -115,7 +135,8 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         experiment's backend over three minutes.
         """
         if self.backend is None:
-            return self.num_circuits * (self._asked_shots or DEFAULT_SHOTS)
+            within_budget = (self._budget or 0) // self.num_circuits
+            return self.num_circuits * (self._asked_shots or within_budget or DEFAULT_SHOTS)
         return self.num_circuits * self._own_plan().executions
 
     @property
@@ -189,6 +210,11 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         shots = self.run_options.get("shots")
         return None if shots is None else whole_number(shots, "shots", 1)
 
+    @property
+    def _budget(self) -> int | None:
+        is_default_refresh = self._prior is not None and self._asked_shots is None
+        return self._shot_budget or (DEFAULT_BUDGET if is_default_refresh else None)
+
     def _bound_to(
         self, backend: BackendV2 | None, sampler: Any, run_options: Mapping[str, Any]
     ) -> PairCorrelatedReadoutExperiment:
@@ -202,6 +228,7 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
             route,
             self.num_circuits,
             shots=self._asked_shots,
+            shot_budget=self._budget,
             max_circuits=self.experiment_options.max_circuits,
             readings=self._readings,
         )
@@ -221,6 +248,7 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         self._require_classified_bits()
         plan = self._plan(route)
         refusals.check_plan(plan, self.physical_qubits)
+        self._check_prior(route.settings.twirls_measurements)
         circuits = self.circuits()
         # That sampler has no device, and would simulate every idle qubit of a transpiled circuit.
         if not isinstance(route.sampler, StatevectorSampler):
@@ -235,6 +263,11 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
                 f"The calibration cannot be transpiled for {self.backend.name!r}: {error.message} "
                 "Leave out the qubits that lack an X gate or a measurement."
             ) from error
+
+    def _check_prior(self, twirled: bool | None) -> None:
+        if self._prior is not None:
+            prior = calibration_of(self._prior)
+            require_applicable(prior, self.physical_qubits, self.backend.name, twirled)
 
     def _require_classified_bits(self) -> None:
         level = self.run_options.get("meas_level", 2)
@@ -273,16 +306,24 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         }
 
     def _states(self) -> Bits:
-        count = self.experiment_options.num_circuits
-        arguments = (
-            self._design,
-            self.physical_qubits,
-            self._resolved_neighborhoods(),
-            None if count is None else whole_number(count, "num_circuits", 2),
+        qubits, neighborhoods = self.physical_qubits, self._resolved_neighborhoods()
+        count, seed = (
+            self.experiment_options.num_circuits,
             whole_number(self.experiment_options.seed, "seed"),
         )
+        if count is not None:
+            count = whole_number(count, "num_circuits", 2)
+        elif self._shot_budget and self._design == "packed" and not (neighborhoods or self._prior):
+            count = circuits_for_budget(len(qubits), self._shot_budget)
+        arguments = self._design, qubits, neighborhoods, count, seed
         if self._cached_states is None or self._cached_states[0] != arguments:
-            self._cached_states = arguments, design_states(*arguments)
+            if self._prior is None:
+                states = design_states(*arguments)
+            else:
+                model = calibration_of(self._prior).model
+                model = model.restrict([model.index_of[qubit] for qubit in qubits])
+                states = refresh_states(qubits, model.flip_rates, count, seed)
+            self._cached_states = arguments, states
         return self._cached_states[1]
 
     def _description(self) -> dict[str, Any]:
@@ -293,6 +334,7 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
             "neighborhoods": self._portable_neighborhoods(),
             "estimator": options.get("estimator") or self._estimator,
             "device": describe_device(self.backend, self.physical_qubits),
+            "prior": self._prior and to_packed_text(calibration_of(self._prior)),
         }
 
     def _metadata(self) -> dict[str, Any]:
@@ -308,6 +350,13 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         self._require_classified_bits()
         options = dict(self.run_options)
         refusals.check_component(self.backend, self.physical_qubits, options, self._readings)
+        self._check_prior(None)
+        spent = (self._asked_shots or DEFAULT_SHOTS) * circuits_in_composite(self.num_circuits)
+        if self._shot_budget and spent > self._shot_budget:
+            raise SpamPairsError(
+                f"In a composite experiment the parent sets the shots, which would come to {spent}, "
+                f"over the `shot_budget` of {self._shot_budget}. Give the parent fewer `shots`."
+            )
 
     def _transpiled_circuits(self) -> list[QuantumCircuit]:
         transpiled = self._transpiled()

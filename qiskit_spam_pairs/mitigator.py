@@ -162,6 +162,7 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         coupling_map: Iterable[Iterable[int]] | None = None,
         shots: int | None = None,
         previous: Mapping[Any, Any] | None = None,
+        prior: PairCorrelatedMitigator | None = None,
     ) -> PairCorrelatedMitigator:
         """Fit a mitigator to the counts of any set of prepared states.
 
@@ -176,13 +177,18 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
             previous: ``{prepared state: the state of the circuit that ran before it}``. With it,
                 imperfect reset is told from crosstalk. On IBM's devices, the first circuit of a
                 job follows its last.
+            prior: An earlier mitigator of the same device, to refresh from these counts. Without
+                ``qubits``, the counts are of its qubits.
         """
         origin = Provenance(
             time=to_timestamp(datetime.now()), coupling=coupling_edges(coupling_map)
         )
+        earlier = None if prior is None else calibration_of(prior)
+        if qubits is None and earlier is not None:
+            qubits = earlier.model.qubits
         register, moments = read_calibration_counts(counts, qubits, shots, previous)
         run = CalibrationRun(register, moments, origin, {}, ())
-        return _with_problems_announced(cls(fit_run(run, neighborhoods, estimator)))
+        return _with_problems_announced(cls(fit_run(run, neighborhoods, estimator, earlier)))
 
     @classmethod
     def from_local(

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
 
-from ..bits import Bits, all_states, from_integers
+from ..bits import Bits, Floats, all_states, from_integers
 from ..errors import SpamPairsError
 from .neighborhoods import Neighborhoods, pair_spectators
 from .ordering import in_running_order
@@ -16,6 +16,11 @@ from .packing import default_circuit_count, packed_states
 DESIGNS = ("packed", "filtered", "complete")
 MAX_CIRCUITS = 1 << 14
 MAX_PACKED_CIRCUITS = 1 << 12
+
+_FEWEST_SHOTS = 64  # one twirling block
+_FEWEST_CIRCUITS = 8
+_REFRESH_CIRCUITS = 16  # enough to test each effect; at equal shots, fewer are no cheaper
+_REFRESH_TRIES_TIMES_QUBITS = 128  # on a wide register, no one design is typical for all qubits
 
 _CHEAPER = 'Use design="packed" with neighborhoods="auto", or smaller neighbourhoods.'
 
@@ -50,6 +55,34 @@ def design_states(
     else:
         states = from_integers(filtered_states(neighborhoods), size)
     return in_running_order(states, rng)
+
+
+def circuits_for_budget(size: int, shot_budget: int) -> int | None:
+    """Fewer circuits than by default, if the budget would leave each too few shots."""
+    affordable = max(_FEWEST_CIRCUITS, shot_budget // _FEWEST_SHOTS)
+    return affordable if affordable < default_circuit_count(size) else None
+
+
+def refresh_states(
+    qubits: Sequence[int], rates_in: Callable[[Bits], Floats], num_circuits: int | None, seed: int
+) -> Bits:
+    """A few states that are typical: over them, each rate has about its mean under the prior.
+
+    ``rates_in`` gives the prior's flip rates, (S, n), for states (S, n).
+    """
+    size, rng = len(qubits), np.random.default_rng([seed, *qubits])
+
+    def mean_rates(states: Bits) -> Floats:
+        rates = rates_in(states)
+        return np.array(
+            [(rates * side).sum(0) / side.sum(0) for side in (states == 0, states == 1)]
+        )
+
+    typical = mean_rates(np.vstack([some := rng.integers(0, 2, (256, size), np.uint8), 1 - some]))
+    tries = max(1, _REFRESH_TRIES_TIMES_QUBITS // max(size, _REFRESH_CIRCUITS))
+    designs = [_packed(size, None, num_circuits or _REFRESH_CIRCUITS, rng) for _ in range(tries)]
+    best = min(designs, key=lambda states: round(((mean_rates(states) - typical) ** 2).sum(), 12))
+    return in_running_order(best, rng)
 
 
 def filter_scopes(

@@ -27,6 +27,10 @@ def in_running_order(states: Bits, rng: np.random.Generator) -> Bits:
     return min(shuffles, key=_likeness_of_memory) if len(shuffles) > 1 else shuffles[0]
 
 
+def circuits_in_composite(count: int) -> int:
+    return count * math.ceil(_FEWEST_IN_COMPOSITE / count)
+
+
 def repeated_for_composite(count: int, rng: np.random.Generator) -> Ints:
     """The rows of a design as a composite experiment runs them. The last row stays last.
 
@@ -34,7 +38,7 @@ def repeated_for_composite(count: int, rng: np.random.Generator) -> Ints:
     circuits, a foreign qubit's states can match an own qubit's, and its effect passes unnoticed.
     With repeats in another order it shows as scatter, and enters the error bars.
     """
-    rows = np.tile(np.arange(count), math.ceil(_FEWEST_IN_COMPOSITE / count))
+    rows = np.resize(np.arange(count), circuits_in_composite(count))
     return rows if len(rows) == count else np.append(rng.permutation(rows[:-1]), rows[-1])
 
 

@@ -13,6 +13,8 @@ from .route import Route
 from .settings import Settings, look_up
 
 DEFAULT_SHOTS = 4096
+DEFAULT_BUDGET = 20_000  # about what M3 spends
+SMALLEST_BUDGET = 100
 MAX_EXECUTIONS_PER_JOB = 10_000_000
 _LONGEST_DEFAULT_SECONDS = 180.0  # under a third of the Open Plan's allowance for 28 days
 _FEWEST_DEFAULT_SHOTS = 64  # below this, a design that large is the user's to shrink

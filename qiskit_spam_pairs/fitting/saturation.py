@@ -1,7 +1,7 @@
 """With every state of a few qubits measured, take a column as measured where the model misses it.
 
 Column x becomes model + s_x (measured - model), in all of its cumulants at once. The share s_x is 1
-where the miss is significant, and the James-Stein factor 1 - noise / miss on the other columns. So
+where the column's miss is significant, or that of the remaining columns together, and else 0. So
 no channel is corrected worse than by its measured matrix. See "Clusters" in docs/method.md.
 """
 
@@ -22,10 +22,11 @@ from .estimates import Estimate, assemble_model
 from .moments import Moments
 
 MAX_SATURATED_QUBITS = 6
-_FALSE_ALARM_CHANCE = 1e-4  # low, since a saturated model no longer says where the crosstalk is
+_LEAST_FREEDOM = 0.25
+_FALSE_ALARM_CHANCE = 1e-3  # low, since a saturated model no longer says where the crosstalk is
 _CHANCE_FOR_ONE_COLUMN = 0.01  # once the model is known to miss, each column needs less proof
 _FEWEST_EXPECTED = 3  # rarer outcomes are pooled, so that the deviance follows chi-squared
-_LEAST_SHARE = 0.3  # a smaller overall miss is well below the measured matrix's own noise
+_LEAST_MISS = 1.5  # in units of noise; a model that misses by less still beats the measured matrix
 # With one circuit per state, drift cannot be told from crosstalk. Within a run it stays below this.
 _MOST_DRIFT = 0.005
 
@@ -85,20 +86,18 @@ def _shares(model: ReadoutModel, moments: Moments, memory: Floats) -> Floats:
     freedom = freedom.sum() * (1 - len(shots) / len(codes))
     inflation = max(1.0, scatter.sum() / freedom) if freedom else 1.0
     deviances, freedoms = _deviances(pooled_seen, pooled_predicted)
+    # The model was fitted to these columns, which uses up some of their freedom.
+    freedoms = freedoms * max(1 - len(model.coefficients) / freedoms.sum(), _LEAST_FREEDOM)
     chances = chdtrc(freedoms, deviances / inflation)
-
-    squares = ((pooled_seen - pooled_predicted) ** 2).sum(axis=1)
-    noise = inflation * (shots - (pooled_seen**2).sum(axis=1) / shots)
-
-    def james_stein(columns: Floats) -> float:
-        return max(0.0, 1 - noise[columns].sum() / max(squares[columns].sum(), 1e-12))
 
     misses = chances < _CHANCE_FOR_ONE_COLUMN
     overall = chdtrc(freedoms.sum(), deviances.sum() / inflation) < _FALSE_ALARM_CHANCE
-    is_sizeable = james_stein(np.arange(len(shots))) > _LEAST_SHARE
+    is_sizeable = deviances.sum() / inflation > _LEAST_MISS * freedoms.sum()
     if not ((overall and is_sizeable) or chances.min() < _FALSE_ALARM_CHANCE / len(shots)):
         return np.zeros(len(shots))
-    return np.where(misses, 1.0, james_stein(~misses) if (~misses).any() else 0.0)
+    if overall and deviances[~misses].sum() / inflation > _LEAST_MISS * freedoms[~misses].sum():
+        return np.ones(len(shots))
+    return 1.0 * misses
 
 
 def _deviances(seen: Floats, expected: Floats) -> tuple[Floats, Floats]:

@@ -7,7 +7,8 @@ contrast of T. See "Preparation errors" in docs/method.md.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -39,6 +40,9 @@ class Preparation:
     @classmethod
     def none(cls, size: int) -> Preparation:
         return cls(*np.zeros((3, size)), *np.zeros((2, size, 2)))
+
+    def restrict(self, kept: Sequence[int]) -> Preparation:
+        return Preparation(*(values[list(kept)] for values in astuple(self)))
 
     @property
     def has_memory(self) -> Flags:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import base64
 import json
+import zlib
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from ..inputs.counts import parse_keys, parse_tally
 from ..provenance import Provenance
 from ..verdict.findings import Verdict
 from .checks import check, numbers, optional, texts
+from .json_files import MAX_FILE_BYTES, parse_json
 from .saved_model import read_model, read_preparation, write_model
 
 FORMAT = "qiskit-spam-pairs"
@@ -37,6 +40,21 @@ def to_text(calibration: Calibration) -> str:
         "measurements": _write_measurements(calibration),
     }
     return json.dumps(document, allow_nan=False, separators=(",", ":")) + "\n"
+
+
+def to_packed_text(calibration: Calibration) -> str:
+    """Compressed and without the measurements, to travel in a circuit's metadata as a prior."""
+    text = to_text(replace(calibration, moments=None))
+    return base64.b64encode(zlib.compress(text.encode())).decode()
+
+
+def from_packed_text(packed: str) -> Calibration:
+    name = "The prior that these circuits carry"
+    try:
+        text = zlib.decompressobj().decompress(base64.b64decode(packed), MAX_FILE_BYTES).decode()
+    except (TypeError, ValueError, zlib.error) as error:
+        raise SpamPairsError(f"{name} is damaged ({error}). Download the jobs again.") from error
+    return from_document(parse_json(text, name), name)
 
 
 def from_document(document: Any, name: str) -> Calibration:
