@@ -9,6 +9,8 @@ from .design.neighborhoods import moore_neighborhoods
 from .errors import SpamPairsError, SpamPairsWarning
 from .experiment import PairCorrelatedReadoutExperiment
 from .mitigator import PairCorrelatedMitigator
+from .primitives.estimator import PairCorrelatedEstimator
+from .primitives.sampler import PairCorrelatedSampler
 from .storage.former_modules import register_former_modules as _register_former_modules
 
 _register_former_modules()
@@ -16,9 +18,11 @@ _register_former_modules()
 __version__ = "0.1.0"
 
 __all__ = [
+    "PairCorrelatedEstimator",
     "PairCorrelatedMitigator",
     "PairCorrelatedReadoutAnalysis",
     "PairCorrelatedReadoutExperiment",
+    "PairCorrelatedSampler",
     "SpamPairsError",
     "SpamPairsWarning",
     "moore_neighborhoods",

@@ -21,13 +21,13 @@ from qiskit_experiments.framework import (
 from . import upstream
 from .analysis import PairCorrelatedReadoutAnalysis
 from .bits import Bits, to_strings
-from .design.circuits import calibration_circuits
+from .design.circuits import calibration_circuits, in_rows, on_physical_qubits
 from .design.designs import DESIGNS, circuits_for_budget, design_states, refresh_states
 from .design.neighborhoods import Neighborhoods, resolve_neighborhoods
 from .design.ordering import circuits_in_composite, repeated_for_composite
 from .errors import SpamPairsError, listing, warn
 from .execution import refusals
-from .execution.devices import describe_device, device_coupling, working_qubits
+from .execution.devices import UnnamedBackend, describe_device, device_coupling, working_qubits
 from .execution.jobs import RefusedJob
 from .execution.plan import DEFAULT_BUDGET, DEFAULT_SHOTS, SMALLEST_BUDGET, RunPlan, plan_run
 from .execution.route import Route, choose_route, resolve_backend
@@ -249,9 +249,12 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         plan = self._plan(route)
         refusals.check_plan(plan, self.physical_qubits)
         self._check_prior(route.settings.twirls_measurements)
-        circuits = self.circuits()
-        # That sampler has no device, and would simulate every idle qubit of a transpiled circuit.
-        if not isinstance(route.sampler, StatevectorSampler):
+        if isinstance(route.sampler, StatevectorSampler):
+            # It has no device, and would simulate every idle qubit of a transpiled circuit.
+            circuits = self.circuits()
+        elif isinstance(self.backend, UnnamedBackend):
+            circuits = [on_physical_qubits(each, self.physical_qubits) for each in self.circuits()]
+        else:
             circuits = self._transpiled()
         return plan, circuits, self._description() | {"settings": asdict(route.settings)}
 
@@ -361,11 +364,8 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
     def _transpiled_circuits(self) -> list[QuantumCircuit]:
         transpiled = self._transpiled()
         rng = np.random.default_rng([self.experiment_options.seed, *self.physical_qubits])
-        circuits = []
-        for index, row in enumerate(repeated_for_composite(len(transpiled), rng)):
-            circuits.append(transpiled[row].copy(f"readout_calibration_{index}"))
-            circuits[-1].metadata |= {"index": index, "is_component": True}
-        return stamped(circuits, self._description())
+        rows = repeated_for_composite(len(transpiled), rng)
+        return stamped(in_rows(transpiled, rows, is_component=True), self._description())
 
     def __json_encode__(self) -> ExperimentConfig:
         """The backend is not stored, so store what was taken from it."""
@@ -377,3 +377,10 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
             "neighborhoods": self._portable_neighborhoods(),
         }
         return replace(config, kwargs=config.kwargs | resolved)
+
+
+def prepare_run(
+    experiment: PairCorrelatedReadoutExperiment, route: Route
+) -> tuple[RunPlan, list[QuantumCircuit], dict[str, Any]]:
+    """The way in for the primitives, which submit the circuits themselves."""
+    return experiment._prepare(route)

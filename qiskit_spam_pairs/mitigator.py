@@ -2,46 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from datetime import datetime
-from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
 from qiskit_experiments.data_processing import BaseReadoutMitigator, LocalReadoutMitigator
 from qiskit_experiments.framework import ExperimentData
+from qiskit_experiments.library.tomography.basis import MeasurementBasis
 
 from .analysis_steps import completed_from_parent, fit_run
 from .bits import Floats
 from .calibration import Calibration
+from .correction import Corrector, read_options
 from .errors import SpamPairsError, listing, warn
 from .execution.calibration_run import CalibrationRun, read_collected, read_experiment_data
 from .execution.collection import collect_jobs, recover_downloads
 from .inputs.arguments import calibrated_qubits, coupling_edges, index_list, one_of, whole_number
+from .inputs.batches import read_pubs
 from .inputs.calibration_counts import read_calibration_counts
-from .inputs.diagonals import parse_diagonal
-from .inputs.layout import read_counts
+from .inputs.observables import one_for_each
 from .inputs.preparation_errors import read_preparation_errors
-from .inputs.sampler_results import Pub, read_pubs
-from .mitigation.corrector import CORRECTIONS, METHODS, Corrector
+from .mitigation.distributions import CORRECTIONS
 from .mitigation.links import invert
-from .mitigation.problem import require_alive
-from .mitigation.readings import Readings
+from .mitigation.subproblem import require_alive
 from .model.dense import dense_matrix, require_dense_size
 from .model.readout_model import ReadoutModel, single_qubit_matrices
-from .progress import with_progress
 from .provenance import Provenance, to_timestamp
-from .results import (
-    ExpectationValue,
-    MitigatedProbDistribution,
-    MitigatedQuasiDistribution,
-    to_distribution,
-    to_expectation_value,
-)
 from .storage.json_files import PathLike, parse_json, read_json, write_atomically
 from .storage.product_imports import import_local_mitigator, import_m3_file
 from .storage.saved_format import from_document, to_text
 from .storage.stored_results import raise_any_failure, replace_stored_mitigator, stored_mitigators
+from .tomography import MAX_TOMOGRAPHY_QUBITS, CorrelatedMeasurementBasis
 from .verdict.findings import Verdict, flaws_on_use, missing_finding
 
 
@@ -59,6 +51,7 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         ``qubits[i]``, and becomes bit i of the result and of the diagonal. Bit 0 is rightmost.
         Keys as wide as the whole register, with fewer ``qubits``, are taken to be the register
         unless ``clbits`` contradicts that; its other qubits then serve as neighbours.
+        ``qubits`` may also be M3's mapping from clbits to qubits.
     ``shots``
         The number of shots. It is needed only if the data are probabilities.
     ``method``
@@ -84,7 +77,7 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         object.__setattr__(
             self,
             "_corrector",
-            Corrector(calibration.model, partial(flaws_on_use, calibration.verdict)),
+            Corrector(calibration),
         )
 
     @classmethod
@@ -275,25 +268,37 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
     def quasi_probabilities(
         self,
         data: Any,
-        qubits: Iterable[int] | None = None,
+        qubits: Any = None,
         clbits: Iterable[int] | None = None,
         shots: int | None = None,
         *,
         method: str = "auto",
         absent_neighbors: str | None = None,
-    ) -> MitigatedQuasiDistribution:
-        """Correct counts or a ``BitArray`` by inversion. Some values may be negative.
+    ) -> Any:
+        """Correct counts by inversion. Some values may be negative.
 
         The local method returns values for the observed strings only, and leaves a state that
         is spread over strings seen once as it is. For averages, use :meth:`expectation_value`.
+
+        Returns:
+            A :class:`MitigatedQuasiDistribution`, or a list of them for a list of counts.
+
+        Example:
+            >>> mitigator = PairCorrelatedMitigator.from_counts(
+            ...     {"0": {"0": 900, "1": 100}, "1": {"0": 200, "1": 800}}
+            ... )
+            >>> quasi = mitigator.quasi_probabilities({"0": 550, "1": 450})
+            >>> print(f"{quasi[0]:.2f} {quasi[1]:.2f}")
+            0.50 0.50
         """
-        correct = self._distribution_of(method, absent_neighbors, None, None)
-        return correct(read_counts(data, self.qubits, self.provenance, qubits, clbits, shots))
+        correct = self._corrector.distribution_of(read_options(method, absent_neighbors), None)
+        batch, is_single = self._corrector.read_counts(data, qubits, clbits, shots)
+        return correct(batch[0]) if is_single else list(map(correct, batch))
 
     def probabilities(
         self,
         data: Any,
-        qubits: Iterable[int] | None = None,
+        qubits: Any = None,
         clbits: Iterable[int] | None = None,
         shots: int | None = None,
         *,
@@ -301,106 +306,165 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         iterations: int | None = None,
         method: str = "auto",
         absent_neighbors: str | None = None,
-    ) -> MitigatedProbDistribution:
-        """Correct counts or a ``BitArray`` to a valid distribution. Averages over it are biased.
+    ) -> Any:
+        """Correct counts to a valid distribution. Averages over it are biased.
 
         Args:
             correction: ``"projection"`` gives the distribution nearest to the quasi-probabilities.
-                ``"least_squares"`` minimises ``||T p - measured||`` and needs the exact method.
-                ``"bayesian"`` is iterative Bayesian unfolding.
+                In the local method it serves the peaks first, before the strings that may be mere
+                misreadings of them. ``"least_squares"`` minimises ``||T p - measured||`` and needs
+                the exact method. ``"bayesian"`` is iterative Bayesian unfolding.
             iterations: The steps of Bayesian unfolding. By default it runs until it converges.
+
+        Returns:
+            A :class:`MitigatedProbDistribution`, or a list of them for a list of counts.
         """
         correction = one_of(correction, "correction", CORRECTIONS)
-        correct = self._distribution_of(method, absent_neighbors, correction, iterations)
-        return correct(read_counts(data, self.qubits, self.provenance, qubits, clbits, shots))
+        options = read_options(method, absent_neighbors)
+        correct = self._corrector.distribution_of(options, correction, iterations)
+        batch, is_single = self._corrector.read_counts(data, qubits, clbits, shots)
+        return correct(batch[0]) if is_single else list(map(correct, batch))
 
     def expectation_value(
         self,
         data: Any,
         diagonal: Any = None,
-        qubits: Iterable[int] | None = None,
+        qubits: Any = None,
         clbits: Iterable[int] | None = None,
         shots: int | None = None,
         *,
         method: str = "auto",
         absent_neighbors: str | None = None,
-    ) -> ExpectationValue:
+    ) -> Any:
         """The corrected mean of a diagonal observable, and its standard error.
 
         The error includes the shot noise of both the data and the calibration.
 
         Args:
             diagonal: A string of I, Z, 0 and 1 (by default all Z); a dict from such strings, or
-                from integers, to coefficients; a ``SparsePauliOp`` of I and Z; an array of 2^n
-                values; or a function of a bit string. Beyond 20 qubits, an array or a function
-                gives an approximate value and a warning.
+                from integers, to coefficients; a ``SparsePauliOp`` or ``SparseObservable``; an
+                array of 2^n values; or a function of a bit string. Beyond 20 qubits, an array or
+                a function gives an approximate value and a warning. A list of observables gives a
+                list of values. With a list of counts, it has one entry for each of them.
+
+        Returns:
+            An :class:`ExpectationValue`, or lists of them that follow the lists given.
+
+        Example:
+            >>> mitigator = PairCorrelatedMitigator.from_counts(
+            ...     {"0": {"0": 900, "1": 100}, "1": {"0": 200, "1": 800}}
+            ... )
+            >>> mean, error = mitigator.expectation_value({"0": 200, "1": 800}, "Z")
+            >>> print(f"{mean:.2f} +- {error:.2f}")
+            -1.00 +- 0.05
         """
-        options = _options(method, absent_neighbors)
-        readings = read_counts(data, self.qubits, self.provenance, qubits, clbits, shots)
-        observable = parse_diagonal(diagonal, len(readings.outputs))
-        return to_expectation_value(*self._corrector.expectation(readings, observable, *options))
+        options = read_options(method, absent_neighbors)
+        batch, is_single = self._corrector.read_counts(data, qubits, clbits, shots)
+        return self._corrector.means_of_counts(batch, is_single, diagonal, options)
 
     def mitigate(
         self,
-        pub_result: Any,
-        circuit: Any,
+        data: Any = None,
+        circuit: Any = None,
+        post_select: Any = None,
         *,
+        qubits: Any = None,
         clbits: Iterable[int] | str | None = None,
+        shots: int | None = None,
         correction: str | None = None,
         method: str = "auto",
         absent_neighbors: str | None = None,
         progress: bool = True,
+        pub_result: Any = None,
     ) -> Any:
-        """Correct a Sampler's output, reading from the circuit which qubit each clbit holds.
+        """Correct a circuit's output, reading from the circuit which qubit each clbit holds.
 
         Args:
-            pub_result: One pub's result, or a whole ``PrimitiveResult``, or its job.
-            circuit: The transpiled circuit that ran, or the list of circuits or pubs.
+            data: A job, a result or one pub's result, from a Sampler, the Executor or
+                ``backend.run``. Or counts, memory or a ``BitArray``, or a list of any of those.
+            circuit: The transpiled circuit that ran, or the list of circuits or pubs. A job that
+                holds its own circuits needs none.
+            post_select: Keep only some outcomes: ``{clbit: value}``, or a function of the string
+                of all clbits. Final clbits are selected after the correction, and mid-circuit
+                ones as they were read. The result's ``kept_fraction`` says how much was kept.
+            qubits: In place of ``circuit``, the physical qubit behind each bit.
             clbits: The clbits to keep, or the name of a register. By default all.
             correction: As for :meth:`probabilities`. By default, quasi-probabilities.
             progress: Whether a long batch shows a progress bar on a terminal or in a notebook.
+            pub_result: Another name for ``data``.
 
         Returns:
             A distribution, whose bit i is clbit i; for a parameter sweep, an array of them in the
-            sweep's shape. For a whole result or a job, a list with one such entry per pub.
+            sweep's shape. For a job, a whole result or a list, a list with one such entry per pub.
+
+        Example:
+            >>> from qiskit import QuantumCircuit
+            >>> from qiskit_spam_pairs import PairCorrelatedReadoutExperiment
+            >>> from qiskit_spam_pairs.testing import reference_backend
+            >>> backend = reference_backend(2)
+            >>> jobs = PairCorrelatedReadoutExperiment().submit(backend, shots=100_000)
+            >>> mitigator = PairCorrelatedMitigator.from_jobs(jobs)
+            >>> circuit = QuantumCircuit(2)
+            >>> _ = circuit.x(0)
+            >>> circuit.measure_all()
+            >>> (quasi,) = mitigator.mitigate(backend.run(circuit, shots=100_000))
+            >>> print(f"{quasi[0b01]:.2f}")
+            1.00
         """
         correction = one_of(correction, "correction", [None, *CORRECTIONS])
-        correct = self._distribution_of(method, absent_neighbors, correction, None)
-        pubs, is_single = read_pubs(pub_result, circuit, self.qubits, self.provenance, clbits)
-        grids = _each_point(pubs, [correct] * len(pubs), progress)
-        results = [grid if grid.shape else grid.item() for grid in grids]
+        correct = self._corrector.distribution_of(
+            read_options(method, absent_neighbors), correction
+        )
+        pubs, is_single = read_pubs(
+            _either(data, pub_result),
+            circuit,
+            self._calibration,
+            qubits=qubits,
+            clbits=clbits,
+            shots=shots,
+            post_select=post_select,
+        )
+        results = self._corrector.distributions_of_pubs(pubs, correct, progress)
         return results[0] if is_single else results
 
     def expectation_values(
         self,
-        pub_result: Any,
-        circuit: Any,
+        data: Any = None,
+        circuit: Any = None,
         diagonal: Any = None,
+        post_select: Any = None,
         *,
+        qubits: Any = None,
         clbits: Iterable[int] | str | None = None,
+        shots: int | None = None,
         method: str = "auto",
         absent_neighbors: str | None = None,
         progress: bool = True,
+        pub_result: Any = None,
     ) -> Any:
         """Like :meth:`mitigate`, for the mean of ``diagonal``, whose bit i is clbit i.
 
+        An operator that fits the circuit's qubits but not its clbits is taken as laid out. With
+        one pub, a list of observables gives a list of values. With several, the list has one entry
+        for each pub, which may itself be a list.
+
         Returns:
-            An :class:`ExpectationValue`. For a whole result or a job, a list with one per pub.
+            An :class:`ExpectationValue`, or lists of them that follow the lists given.
         """
-        options = _options(method, absent_neighbors)
-        pubs, is_single = read_pubs(pub_result, circuit, self.qubits, self.provenance, clbits)
-
-        def estimator(pub: Pub) -> Callable[[Readings], Any]:
-            observable = parse_diagonal(diagonal, len(pub.outputs))
-            return lambda readings: self._corrector.expectation(readings, observable, *options)
-
-        results = []
-        for grid in _each_point(pubs, [estimator(pub) for pub in pubs], progress):
-            means, errors, methods, cut_errors = zip(*grid.flat, strict=True)
-            pair = [
-                np.reshape(each, grid.shape) if grid.shape else each[0] for each in (means, errors)
-            ]
-            results.append(to_expectation_value(pair[0], pair[1], methods[0], max(cut_errors)))
+        options = read_options(method, absent_neighbors)
+        pubs, is_single = read_pubs(
+            _either(data, pub_result),
+            circuit,
+            self._calibration,
+            qubits=qubits,
+            clbits=clbits,
+            shots=shots,
+            post_select=post_select,
+        )
+        diagonals = one_for_each(diagonal, len(pubs), is_single)
+        results = self._corrector.means_of_pubs(
+            pubs, diagonals, options, clbits is not None, progress
+        )
         return results[0] if is_single else results
 
     def assignment_matrix(
@@ -419,7 +483,7 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
 
     def sampling_overhead(self, qubits: Iterable[int] | None = None) -> float:
         """At worst, how many times more shots a corrected value needs: ``||T^-1||_1`` squared."""
-        gain = self._corrector.amplification(calibrated_qubits(qubits, self.qubits))
+        gain = self._corrector.preparer.amplification(calibrated_qubits(qubits, self.qubits))
         return gain * gain
 
     def stddev_upper_bound(self, shots: int, qubits: Iterable[int] | None = None) -> float:
@@ -427,9 +491,10 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         return (self.sampling_overhead(qubits) / whole_number(shots, "shots", 1)) ** 0.5
 
     def to_local(self, qubits: Iterable[int] | None = None) -> LocalReadoutMitigator:
-        """The product model, averaged over spectators, as a stock mitigator for tomography.
+        """The product model, averaged over spectators, as a stock mitigator.
 
-        Its qubits are in ascending order, the only one in which the stock class is right.
+        It drops all correlations; for tomography, use :meth:`to_measurement_basis`. Its qubits
+        are in ascending order, the only one in which the stock class is right.
         """
         model = self._calibration.model
         chosen = sorted(calibrated_qubits(qubits, self.qubits))
@@ -441,6 +506,27 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         rates = model.average_flip_rates()[[model.index_of[qubit] for qubit in chosen]]
         with np.errstate(divide="ignore"):
             return LocalReadoutMitigator(list(single_qubit_matrices(rates)), chosen)
+
+    def to_measurement_basis(self, qubits: Iterable[int] | None = None) -> MeasurementBasis:
+        """Pauli measurements with these readout errors, correlations included, for tomography.
+
+        Pass it as ``measurement_basis`` to ``StateTomography`` or ``ProcessTomography``.
+
+        Args:
+            qubits: The physical qubits that the tomography measures, in its order; at most 5. By
+                default the register. Other qubits are taken as idle.
+        """
+        chosen = calibrated_qubits(qubits, self.qubits)
+        if len(chosen) > MAX_TOMOGRAPHY_QUBITS:
+            raise SpamPairsError(
+                f"A measurement basis is limited to {MAX_TOMOGRAPHY_QUBITS} qubits, not "
+                f"{len(chosen)}. Pass the `qubits` that the tomography measures."
+            )
+        model = self._dense_model(chosen, None)
+        require_alive(model)
+        if flaws := flaws_on_use(self.verdict, chosen):
+            warn(flaws)
+        return CorrelatedMeasurementBasis(chosen, dense_matrix(model))
 
     def __repr__(self) -> str:
         backend = f" of {self.provenance.backend!r}" if self.provenance.backend else ""
@@ -469,26 +555,11 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
     def __deepcopy__(self, memo: dict[int, Any]) -> PairCorrelatedMitigator:
         return self
 
-    def _distribution_of(
-        self, method: str, absent: str | None, correction: str | None, iterations: int | None
-    ) -> Callable[[Readings], Any]:
-        options = _options(method, absent)
-        if iterations is not None:
-            iterations = whole_number(iterations, "iterations", 1)
-            if correction != "bayesian":
-                raise SpamPairsError('`iterations` applies only to correction="bayesian".')
-
-        def correct(readings: Readings) -> Any:
-            found = self._corrector.distribution(readings, *options, correction, iterations)
-            return to_distribution(found, readings.shots, is_quasi=correction is None)
-
-        return correct
-
     def _dense_model(self, qubits: Iterable[int] | None, absent: str | None) -> ReadoutModel:
         model = self._calibration.model
         chosen = calibrated_qubits(qubits, self.qubits)
         require_dense_size(len(chosen))
-        averaged = range(model.size) if _options("auto", absent)[1] == "unknown" else ()
+        averaged = range(model.size) if read_options("auto", absent).absent == "unknown" else ()
         return model.restrict([model.index_of[qubit] for qubit in chosen], averaged)
 
 
@@ -502,6 +573,11 @@ def calibration_of(mitigator: PairCorrelatedMitigator) -> Calibration:
     return mitigator._calibration
 
 
+def corrector_of(mitigator: PairCorrelatedMitigator) -> Corrector:
+    """The way in for the primitives."""
+    return mitigator._corrector
+
+
 def _with_problems_announced(mitigator: PairCorrelatedMitigator) -> PairCorrelatedMitigator:
     if mitigator.verdict.problems:
         warn("The calibration's quality is bad. " + " ".join(mitigator.verdict.problems))
@@ -510,22 +586,7 @@ def _with_problems_announced(mitigator: PairCorrelatedMitigator) -> PairCorrelat
     return mitigator
 
 
-def _options(method: str, absent_neighbors: str | None) -> tuple[str, str | None]:
-    return (
-        one_of(method, "method", METHODS),
-        one_of(absent_neighbors, "absent_neighbors", [None, "idle", "unknown"]),
-    )
-
-
-def _each_point(
-    pubs: list[Pub], functions: list[Callable[[Readings], Any]], progress: bool
-) -> list[np.ndarray]:
-    grids = [np.empty(pub.shape, dtype=object) for pub in pubs]
-    points = (
-        (grid, index, function, readings)
-        for grid, pub, function in zip(grids, pubs, functions, strict=True)
-        for index, readings in zip(np.ndindex(pub.shape), pub.points(), strict=True)
-    )
-    for grid, index, function, readings in with_progress(points, sum(map(len, pubs)), progress):
-        grid[index] = function(readings)
-    return grids
+def _either(data: Any, pub_result: Any) -> Any:
+    if (data is None) == (pub_result is None):
+        raise SpamPairsError("Pass the data to correct, once, as the first argument.")
+    return pub_result if data is None else data

@@ -22,6 +22,7 @@ class Provenance:
         randomizations: The randomizations of each circuit, if gates or measurements were twirled.
         rep_delay: The delay between shots, in seconds.
         default_rep_delay: The delay that the backend uses if none is set.
+        operations: The names of the device's instructions.
     """
 
     backend: str | None = None
@@ -35,6 +36,7 @@ class Provenance:
     randomizations: int | None = None
     rep_delay: float | None = None
     default_rep_delay: float | None = None
+    operations: tuple[str, ...] = ()
 
 
 def to_timestamp(moment: datetime) -> str:

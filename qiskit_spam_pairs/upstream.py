@@ -6,7 +6,7 @@ The hooks that Qiskit Experiments documents for subclasses, such as ``_metadata`
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any
 
 from qiskit.primitives import PrimitiveJob
@@ -53,11 +53,21 @@ def set_width_of_distribution(distribution: Any, num_bits: int) -> None:
     distribution._num_bits = num_bits
 
 
-def start_job(function: Callable[[], Any]) -> PrimitiveJob:
-    """Run a function in a thread, as a job."""
-    job = PrimitiveJob(function)
-    job._submit()
-    return job
+def pubs_of_job(job: Any) -> Any:
+    """The pubs that Qiskit's and Aer's Samplers were given, or None."""
+    return next(iter(job._args), None) if isinstance(job, PrimitiveJob) else None
+
+
+def program_in(inputs: Mapping[str, Any]) -> Any:
+    """The Executor's program in a job's inputs, or None. Decoding it has no public function."""
+    program = inputs.get("quantum_program")
+    if not isinstance(program, Mapping):
+        return program
+    # Imported late, because runtimes without the Executor lack it.
+    from qiskit_ibm_runtime.quantum_program import params_converters
+
+    converter = params_converters.QUANTUM_PROGRAM_PARAMS_CONVERTERS[inputs["schema_version"]]
+    return converter.decoder(converter.model.model_validate(inputs))[0]
 
 
 def set_configuration(simulator: Any, **fields: Any) -> None:

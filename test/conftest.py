@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from .devices import calibrate, small_device
+from .devices import calibrate, small_device, to_bits, to_counts
 
 
 @pytest.fixture
@@ -17,4 +17,8 @@ def mitigator():
 
 @pytest.fixture(scope="session")
 def counts():
-    return {"00000": 410, "00001": 22, "01001": 31, "10110": 140, "11011": 37, "11111": 360}
+    """A mixture of three states, as ``small_device`` reads it."""
+    states = np.repeat(
+        [to_bits(label) for label in ("00000", "10110", "11111")], [450, 150, 400], 0
+    )
+    return to_counts(small_device().read_out(states, seed=0))

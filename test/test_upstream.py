@@ -5,7 +5,7 @@ import copy
 from pathlib import Path
 
 import pytest
-from qiskit.primitives import BackendSamplerV2
+from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 from qiskit.result import QuasiDistribution
 from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2 as AerSampler
@@ -66,7 +66,9 @@ CHECKS = {
     "ExperimentData._add_result_data and _job_futures": a_result_can_be_added,
     "ExperimentData._analysis_results": lambda: callable(ExperimentData()._analysis_results.clear),
     "QuasiDistribution._num_bits": distributions_know_their_width,
-    "PrimitiveJob._submit": lambda: upstream.start_job(lambda: 5).result() == 5,
+    "PrimitiveJob._args": lambda: (
+        len(upstream.pubs_of_job(StatevectorSampler().run(experiment([0]).circuits()))) == 2
+    ),
     "AerSimulator._options and _configuration": a_simulator_can_be_changed,
 }
 

@@ -2,12 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 from ..bits import Bits, to_strings
+
+
+def in_rows(
+    circuits: Sequence[QuantumCircuit], rows: Iterable[int], **labels: Any
+) -> list[QuantumCircuit]:
+    """Copies of some of a design's circuits, numbered in their new order."""
+    copies = []
+    for index, row in enumerate(rows):
+        copies.append(circuits[row].copy(f"readout_calibration_{index}"))
+        copies[-1].metadata = circuits[row].metadata | {"index": index} | labels
+    return copies
+
+
+def on_physical_qubits(circuit: QuantumCircuit, qubits: Sequence[int]) -> QuantumCircuit:
+    """For a Sampler that names no backend to transpile for."""
+    wide = QuantumCircuit(
+        max(qubits) + 1, circuit.num_clbits, name=circuit.name, metadata=circuit.metadata
+    )
+    return wide.compose(circuit, qubits)
 
 
 def calibration_circuits(

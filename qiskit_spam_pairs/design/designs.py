@@ -19,7 +19,7 @@ MAX_PACKED_CIRCUITS = 1 << 12
 
 _FEWEST_SHOTS = 64  # one twirling block
 _FEWEST_CIRCUITS = 8
-_REFRESH_CIRCUITS = 16  # enough to test each effect; at equal shots, fewer are no cheaper
+REFRESH_CIRCUITS = 16  # enough to test each effect; at equal shots, fewer are no cheaper
 _REFRESH_TRIES_TIMES_QUBITS = 128  # on a wide register, no one design is typical for all qubits
 
 _CHEAPER = 'Use design="packed" with neighborhoods="auto", or smaller neighbourhoods.'
@@ -79,8 +79,8 @@ def refresh_states(
         )
 
     typical = mean_rates(np.vstack([some := rng.integers(0, 2, (256, size), np.uint8), 1 - some]))
-    tries = max(1, _REFRESH_TRIES_TIMES_QUBITS // max(size, _REFRESH_CIRCUITS))
-    designs = [_packed(size, None, num_circuits or _REFRESH_CIRCUITS, rng) for _ in range(tries)]
+    tries = max(1, _REFRESH_TRIES_TIMES_QUBITS // max(size, REFRESH_CIRCUITS))
+    designs = [_packed(size, None, num_circuits or REFRESH_CIRCUITS, rng) for _ in range(tries)]
     best = min(designs, key=lambda states: round(((mean_rates(states) - typical) ** 2).sum(), 12))
     return in_running_order(best, rng)
 

@@ -38,7 +38,12 @@ def repeated_for_composite(count: int, rng: np.random.Generator) -> Ints:
     circuits, a foreign qubit's states can match an own qubit's, and its effect passes unnoticed.
     With repeats in another order it shows as scatter, and enters the error bars.
     """
-    rows = np.resize(np.arange(count), circuits_in_composite(count))
+    return repeated(count, circuits_in_composite(count) // count, rng)
+
+
+def repeated(count: int, times: int, rng: np.random.Generator) -> Ints:
+    """Each row of a design so many times, shuffled but for the last."""
+    rows = np.tile(np.arange(count), times)
     return rows if len(rows) == count else np.append(rng.permutation(rows[:-1]), rows[-1])
 
 

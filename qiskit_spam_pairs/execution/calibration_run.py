@@ -188,6 +188,7 @@ def _read(
         randomizations=max(randomizations) if is_randomized else None,
         rep_delay=default_delay if settings and delay is None else delay,
         default_rep_delay=default_delay,
+        operations=tuple(device.get("operations", ())),
     )
     missing = sorted(set(description.get("planned_states", ())) - set(labels))
     return CalibrationRun(qubits, moments, provenance, description, missing)
@@ -218,5 +219,6 @@ def _predecessors(circuits: Sequence[CircuitResult], states: Bits) -> list[Bits 
         if job_id is None and job is None:
             continue
         for before, place in zip([places[-1], *places], places, strict=False):
-            previous[place] = states[before]
+            if not circuits[place].metadata.get("follows_foreign"):
+                previous[place] = states[before]
     return previous

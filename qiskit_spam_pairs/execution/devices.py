@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from qiskit.providers import BackendV2
+from qiskit.providers.basic_provider import BasicSimulator
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import IBMBackend
@@ -18,6 +19,10 @@ from ..inputs.arguments import coupling_edges
 
 PLAIN_OPERATIONS = ("x", "measure")
 TWIRLED_OPERATIONS = ("sx", "rz", "measure")
+
+
+class UnnamedBackend(BasicSimulator):
+    """Stands in for the device of a Sampler that does not say what it runs on."""
 
 
 def is_from_ibm(backend: Any) -> bool:
@@ -85,7 +90,7 @@ def device_coupling(backend: BackendV2 | None) -> Edges | None:
 
 def describe_device(backend: BackendV2 | None, qubits: Sequence[int]) -> dict[str, Any]:
     """The fields of ``Provenance`` that a backend can give, as plain JSON values."""
-    if backend is None:
+    if backend is None or isinstance(backend, UnnamedBackend):
         return {}
     edges = device_coupling(backend)
     return {
@@ -94,6 +99,7 @@ def describe_device(backend: BackendV2 | None, qubits: Sequence[int]) -> dict[st
         "coupling": None if edges is None else [list(edge) for edge in edges],
         "coordinates": device_coordinates(backend, qubits),
         "default_rep_delay": configured(backend, "default_rep_delay"),
+        "operations": [] if edges is None else sorted(backend.target.operation_names),
     }
 
 

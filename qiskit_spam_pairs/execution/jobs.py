@@ -47,6 +47,8 @@ def failure_of(job: Any) -> str | None:
 
 def fetch_result(job: Any) -> Any:
     """Wait for a job's result, and try a failed download again."""
+    if not isinstance(job, RuntimeJobV2):
+        keep_result(job)
     if isinstance(job.result, _KeptResult):
         return job.result()
     return _retrying(job, job.result)

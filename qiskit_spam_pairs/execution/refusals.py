@@ -25,8 +25,7 @@ _MARGIN = 1 + 1e-9  # the range is converted from microseconds, with rounding
 
 def check_plan(plan: RunPlan, qubits: Sequence[int]) -> None:
     route, settings = plan.route, plan.route.settings
-    if settings.meas_type not in (None, "classified"):
-        raise SpamPairsError(f"The Sampler has meas_type={settings.meas_type!r}. {IQ_DATA}")
+    check_settings(route)
     twirled = settings.twirls_measurements or settings.twirls_gates
     check_device(route.backend, qubits, settings.rep_delay, plan.readings, twirled=twirled)
     if plan.readings > 1 and settings.twirls_measurements:
@@ -34,7 +33,7 @@ def check_plan(plan: RunPlan, qubits: Sequence[int]) -> None:
             "Measurement twirling hides which state is read, so `separate_preparation` cannot "
             "work with it. Turn one of them off."
         )
-    check_sampler(route)
+    _warn_of_shared_seed(route)
     cap, per_shot = settings.max_execution_time, seconds_per_shot(route, plan.readings)
     if cap and per_shot and isinstance(route.backend, IBMBackend):
         needed = min(plan.num_circuits, plan.circuits_per_job) * plan.executions * per_shot
@@ -43,6 +42,17 @@ def check_plan(plan: RunPlan, qubits: Sequence[int]) -> None:
                 f"A job needs about {needed:.0f} s, so max_execution_time={cap} would cancel it "
                 "with its time spent and no data. Raise that, or lower `shots` or `shot_budget`."
             )
+
+
+def check_settings(route: Route) -> None:
+    """What holds for any circuits that are to be corrected."""
+    settings = route.settings
+    if settings.meas_type not in (None, "classified"):
+        raise SpamPairsError(f"The Sampler has meas_type={settings.meas_type!r}. {IQ_DATA}")
+    if settings.rep_delay is not None:
+        _check_rep_delay(route.backend, settings.rep_delay)
+    if _is_executor_based(route) and devices.runtime_would_replace(route.backend):
+        raise stand_in_error(route.backend)
 
 
 def check_component(
@@ -60,12 +70,13 @@ def check_component(
         )
 
 
-def check_sampler(route: Route) -> None:
-    if not type(route.sampler).__module__.startswith("qiskit_ibm_runtime.executor"):
-        return
-    if devices.runtime_would_replace(route.backend):
-        raise stand_in_error(route.backend)
-    if isinstance(look_up(route.sampler, "options", "simulator", "seed_simulator"), int):
+def _is_executor_based(route: Route) -> bool:
+    return type(route.sampler).__module__.startswith("qiskit_ibm_runtime.executor")
+
+
+def _warn_of_shared_seed(route: Route) -> None:
+    seed = look_up(route.sampler, "options", "simulator", "seed_simulator")
+    if _is_executor_based(route) and isinstance(seed, int):
         warn(
             "This Sampler may give every circuit the same random numbers, which makes the "
             "calibration's errors too small. Use `exp.run(backend, seed_simulator=...)`."

@@ -10,13 +10,12 @@ from typing import Any
 
 from qiskit.primitives import StatevectorSampler
 from qiskit.providers import BackendV2
-from qiskit.providers.basic_provider import BasicSimulator
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import IBMBackend, SamplerV2
 
 from .. import upstream
 from ..errors import SpamPairsError, warn
-from .devices import is_from_ibm
+from .devices import UnnamedBackend, is_from_ibm
 from .settings import Settings, look_up
 
 _HANDLED_HERE = ("shots", "meas_level", "meas_return")
@@ -58,7 +57,7 @@ def resolve_backend(backend: Any, sampler: Any, fallback: BackendV2 | None = Non
         warn(f"The sampler runs on {own.name!r}, so the backend {backend.name!r} is not used.")
     chosen = own or backend or fallback
     if chosen is None and isinstance(sampler, StatevectorSampler):
-        return BasicSimulator()
+        return UnnamedBackend()
     if not isinstance(chosen, BackendV2):
         raise SpamPairsError(
             "There is no backend to transpile for. Pass a BackendV2 as `backend`, beside any "

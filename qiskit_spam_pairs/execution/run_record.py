@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -66,7 +66,9 @@ def randomizations_of(pub_result: Any) -> int | None:
 def _has_only_plain_pubs(result: Any) -> bool:
     if look_up(result, "metadata") is None or not hasattr(result, "__len__"):
         return False
-    return all(hasattr(pub, "data") and randomizations_of(pub) is None for pub in result)
+    return not isinstance(result, Mapping) and all(
+        hasattr(pub, "data") and randomizations_of(pub) is None for pub in result
+    )
 
 
 def _time_in(result: Any) -> datetime | None:

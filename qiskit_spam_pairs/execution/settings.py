@@ -61,5 +61,6 @@ class Settings:
 def look_up(owner: Any, *path: str) -> Any:
     """Follow keys or attributes, as JSON turns the one into the other. None if one is absent."""
     for name in path:
-        owner = owner.get(name) if isinstance(owner, Mapping) else getattr(owner, name, None)
+        is_plain = isinstance(owner, Mapping) and name in owner
+        owner = owner[name] if is_plain else getattr(owner, name, None)
     return owner

@@ -7,7 +7,7 @@ in docs/method.md.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
 
@@ -16,6 +16,7 @@ from scipy.special import chdtrc, chdtri
 
 from ..bits import Floats, encode
 from ..model.factor import MAX_CLUSTER, Terms
+from ..model.readout_model import chains_of
 from .cumulants import SubsetMoments, by_sets, covariance_of_cumulants, cumulants_of
 from .estimates import Estimate
 from .moments import Moments
@@ -24,6 +25,7 @@ from .selection import FALSE_DISCOVERY_CHANCE
 
 _MOST_CANDIDATES = 600  # of each size, the strongest first; it bounds the time on a crowded chip
 _MANY_EVENTS = 100  # from here on, the measured variance is a safer guide than Poisson's
+_OVERLAP_PRIOR = 0.5  # both its mean and its standard deviation
 
 Group = tuple[int, ...]
 
@@ -35,16 +37,19 @@ class Clusters:
     Attributes:
         covariances: Those of the measured cumulants within each cluster.
         too_large: Qubits that flip together in a set larger than the model can hold.
+        overlap: As in ``ReadoutModel``, from the triples that are too weak to name.
     """
 
     estimates: list[Estimate] = field(default_factory=list)
     covariances: dict[tuple[frozenset[int], frozenset[int]], Floats] = field(default_factory=dict)
     too_large: tuple[int, ...] = ()
+    overlap: float = 0.0
 
 
 def fit_clusters(moments: Moments, pairs: Sequence[Estimate]) -> Clusters:
     measured, found = SubsetMoments(moments), set[Group]()
-    candidates, too_large = _linked_triples(pairs), set[int]()
+    chains, too_large = chains_of(pair.terms.to_factor(0) for pair in pairs), set[int]()
+    candidates = tested = sorted(chains, key=lambda triple: -abs(chains[triple]))[:_MOST_CANDIDATES]
     while candidates:
         measured.count(candidates)
         tests = len(candidates) * (1 + (1 << len(candidates[0])))
@@ -57,7 +62,10 @@ def fit_clusters(moments: Moments, pairs: Sequence[Estimate]) -> Clusters:
             too_large = {qubit for group in candidates for qubit in group}
             found = {group for group in found if too_large.isdisjoint(group)}
             break
-    clusters = Clusters(too_large=tuple(sorted(too_large)))
+    clusters = Clusters(
+        too_large=tuple(sorted(too_large)),
+        overlap=_overlap(moments, measured, {g: chains[g] for g in tested if g not in found}),
+    )
     for group in sorted(found, key=lambda group: (len(group), group)):
         subset_moments = measured.of(group)
         covariance = covariance_of_cumulants(subset_moments) / moments.shots[:, None, None]
@@ -67,17 +75,24 @@ def fit_clusters(moments: Moments, pairs: Sequence[Estimate]) -> Clusters:
     return clusters
 
 
-def _linked_triples(pairs: Sequence[Estimate]) -> list[Group]:
-    partners: dict[int, dict[int, float]] = {}
-    for pair in pairs:
-        for one, other in (pair.terms.targets, pair.terms.targets[::-1]):
-            partners.setdefault(one, {})[other] = float(np.abs(pair.values).max())
-    strengths: dict[Group, float] = {}
-    for middle, others in partners.items():
-        for first, last in combinations(others, 2):
-            triple = tuple(sorted((first, middle, last)))
-            strengths[triple] = strengths.get(triple, 0) + others[first] * others[last]
-    return sorted(strengths, key=lambda triple: -strengths[triple])[:_MOST_CANDIDATES]
+def _overlap(moments: Moments, measured: SubsetMoments, chains: Mapping[Group, float]) -> float:
+    """Regress the unnamed triples' cumulants on what independent pairs would give.
+
+    The slope is 1 if pairs flip independently, and 0 if they exclude each other. Its prior lies
+    halfway. With too little to go on, the model is left as it is.
+    """
+    pull = information = 0.0
+    for triple, implied in chains.items():
+        subset_moments, shots = measured.of(triple), moments.shots
+        cumulant = shots @ cumulants_of(subset_moments)[:, -1]
+        # The joint flips that pairs and chance alone explain: a variance that luck cannot shrink.
+        expected = max(shots @ subset_moments[:, -1] - cumulant, 1)
+        pull += implied * shots.sum() * cumulant / expected
+        information += (implied * shots.sum()) ** 2 / expected
+    if information < 1:
+        return 0.0
+    slope = (pull + _OVERLAP_PRIOR / _OVERLAP_PRIOR**2) / (information + 1 / _OVERLAP_PRIOR**2)
+    return float(np.clip(slope, 0, 1))
 
 
 def _completed_by(groups: set[Group]) -> list[Group]:

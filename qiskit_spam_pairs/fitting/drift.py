@@ -83,8 +83,10 @@ def _evidence_between_patterns(fit: Fit, slow: Sequence[int]) -> float:
 def _with_best_jump(fit: Fit, order: Ints) -> Fit:
     response = fit.response
     best: tuple[float, Floats | None] = 0.0, None
-    for group in range(len(response.cells)):
-        rows = order[response.groups[order] == group]
+    groups = [response.groups == group for group in range(len(response.cells))]
+    # Reset memory can jump too.
+    for members in groups + [column == 1 for column in response.memory.values()]:
+        rows = order[members[order]]
         sums = fit.score_columns[rows].cumsum(axis=0)[_MIN_STRETCH - 1 : -_MIN_STRETCH].T
         gains, _ = fit.gains(sums)
         if gains.size and gains.max() > best[0]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,8 @@ from .memory import search_with_memory
 from .moments import Moments, away_from_certainty
 from .regression import Fit, Response
 from .selection import FALSE_DISCOVERY_CHANCE, PatternSearch
+
+_UNSEEN_SPECTATORS = 2  # finding none does not show that there are none
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,18 +32,33 @@ class FlipFit:
     jumped: bool = False
 
 
-def fit_flip_rate(
-    moments: Moments, rows: Ints, qubit: int, candidates: Sequence[int], threshold: float
-) -> FlipFit:
-    rates, trials = moments.rates[rows, qubit], moments.trials[rows, qubit]
-    response = Response(moments.states[rows], (qubit,), rates, trials, np.zeros(len(rows)))
-    search = PatternSearch(response, candidates, threshold)
-    previous = None if moments.previous is None else moments.previous[rows, qubit]
-    fit = refit_if_drifting(search_with_memory(search, previous), search)
-    # A fold of the cross-validation needs no error bars. The prior: one spectator per qubit.
-    is_fold = len(rows) < len(moments.states)
-    unnamed = 0.0 if is_fold else search.variance_from_unnamed(fit, prior=1 / moments.size)
-    return FlipFit(_estimate(fit, unnamed), np.array(fit.memory()), bool(fit.response.jumps))
+def fit_flip_rates(
+    moments: Moments, rows: Ints, candidates: Callable[[int], Sequence[int]], threshold: float
+) -> list[FlipFit]:
+    found, states = [], moments.states[rows]
+    for qubit in range(moments.size):
+        rates, trials = moments.rates[rows, qubit], moments.trials[rows, qubit]
+        response = Response(states, (qubit,), rates, trials, np.zeros(len(rows)))
+        search = PatternSearch(response, candidates(qubit), threshold)
+        previous = None if moments.previous is None else moments.previous[rows, qubit]
+        found.append(refit_if_drifting(search_with_memory(search, previous), search))
+    # About as many spectators are taken to lie just below the threshold as were found above it.
+    named = sum(
+        len({q for pattern in fit.patterns for q, _ in pattern} - {*fit.response.targets})
+        for fit in found
+    )
+    prior = min(named + _UNSEEN_SPECTATORS, moments.size) / moments.size**2
+    results = []
+    for qubit, fit in enumerate(found):
+        unnamed = 0.0
+        if len(rows) == len(moments.states):  # a fold of the cross-validation needs no error bars
+            unnamed = PatternSearch(
+                fit.response, candidates(qubit), threshold
+            ).variance_from_unnamed(fit, prior)
+        results.append(
+            FlipFit(_estimate(fit, unnamed), np.array(fit.memory()), bool(fit.response.jumps))
+        )
+    return results
 
 
 def _estimate(fit: Fit, base_variance: float) -> Estimate:

@@ -17,14 +17,21 @@ from .regression import Fit, fit_patterns
 from .selection import FALSE_DISCOVERY_CHANCE, PatternSearch
 
 _PROMISING = 0.4  # the share of its cost that memory must gain at first sight, to get a full search
+_BELOW_ZERO = 4  # standard errors; memory cannot lower an error rate
 
 
 def search_with_memory(search: PatternSearch, previous: Floats | None) -> Fit:
     """The better of the fits with and without memory. ``previous`` is this qubit's, (S,)."""
     plain, response = search.run(), search.response
-    if previous is None or mimics_of_memory(response.states, response.targets[0], previous):
+    if previous is None:
         return plain
     own = response.states[:, response.targets[0]]
+    # Where the data cannot tell, the likelier cause wins: a spectator in 1 seldom lowers P(1|0).
+    for mimic in mimics_of_memory(response.states, response.targets[0], previous):
+        if not (response.states[own == 0, mimic] != previous[own == 0]).all() or not np.ptp(
+            previous[own == 0]
+        ):
+            return plain
     memory = {v: previous * (own == v) for v in (0, 1) if np.ptp(previous[own == v])}
     if not memory:
         return plain
@@ -35,7 +42,8 @@ def search_with_memory(search: PatternSearch, previous: Floats | None) -> Fit:
     if gain < _PROMISING * cost and not plain.is_overdispersed:
         return plain
     other = search.for_response(replace(response, memory=memory)).run()
-    raises_errors = other.memory()[0].sum() > 0
+    sizes, variances = other.memory()
+    raises_errors = sizes.sum() > 0 and (sizes >= -_BELOW_ZERO * variances**0.5).all()
     return other if raises_errors and search.score(other) + cost < search.score(plain) else plain
 
 

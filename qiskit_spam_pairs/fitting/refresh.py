@@ -103,7 +103,9 @@ def refresh(
         variances = weak.variances[np.ix_(prior.places, prior.places)]
         weak = replace(weak, joint=joint_weak, variances=variances)
     model = assemble_model(search.qubits, estimates + joints + new, moments.shots)
-    return SparseFit(replace(model, weak=weak), preparation_from(flips), changed=changed)
+    return SparseFit(
+        replace(model, weak=weak, overlap=prior.overlap), preparation_from(flips), changed=changed
+    )
 
 
 def _refresh_flip_rate(

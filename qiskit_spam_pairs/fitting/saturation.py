@@ -1,8 +1,7 @@
-"""With every state of a few qubits measured, take a column as measured where the model misses it.
+"""With every state of a few qubits measured, use the measured matrix if the model misses it.
 
-Column x becomes model + s_x (measured - model), in all of its cumulants at once. The share s_x is 1
-where the column's miss is significant, or that of the remaining columns together, and else 0. So
-no channel is corrected worse than by its measured matrix. See "Clusters" in docs/method.md.
+Every set of qubits then gets its measured cumulant in every prepared state, less reset memory. So no
+channel is corrected worse than by its measured matrix. See "Clusters" in docs/method.md.
 """
 
 from __future__ import annotations
@@ -23,8 +22,7 @@ from .moments import Moments
 
 MAX_SATURATED_QUBITS = 6
 _LEAST_FREEDOM = 0.25
-_FALSE_ALARM_CHANCE = 1e-3  # low, since a saturated model no longer says where the crosstalk is
-_CHANCE_FOR_ONE_COLUMN = 0.01  # once the model is known to miss, each column needs less proof
+_FALSE_ALARM_CHANCE = 3e-3  # low, since a saturated model no longer says where the crosstalk is
 _FEWEST_EXPECTED = 3  # rarer outcomes are pooled, so that the deviance follows chi-squared
 _LEAST_MISS = 1.5  # in units of noise; a model that misses by less still beats the measured matrix
 # With one circuit per state, drift cannot be told from crosstalk. Within a run it stays below this.
@@ -36,8 +34,7 @@ def saturated(
 ) -> ReadoutModel | None:
     """The new model, or None if the old one fits. ``memory`` is its part of the rates, (S, n)."""
     size, codes = moments.size, encode(moments.states, range(moments.size))
-    shares = _shares(model, moments, memory)
-    if not shares.any():
+    if not _misses(model, moments, memory):
         return None
     group, measured = tuple(range(size)), SubsetMoments(moments)
     measured.count([group])
@@ -47,27 +44,23 @@ def saturated(
     averaging = (codes == np.arange(1 << size)[:, None]) * moments.shots
     averaging /= averaging.sum(axis=1, keepdims=True)
 
-    old = {frozenset(estimate.terms.targets): estimate for estimate in estimates}
     states, new = all_states(size), []
     for number, targets in enumerate(subsets(group)[1:], start=1):
-        solver, added = shares[:, None] * averaging, np.zeros((1 << size,) * 2)
-        table = solver @ cumulants[:, number]
-        if (before := old.get(frozenset(targets))) is not None:
-            factor = before.terms.to_factor(0)
-            table += (1 - shares) * factor.at(states)
-            solver += (1 - shares[:, None]) * (factor.basis(states) @ before.solver)
-            drift = min(float(np.max(before.added_covariance)), _MOST_DRIFT**2)
-            added += drift * (states[:, targets[0], None] == states[:, targets[0]])
+        table, own = averaging @ cumulants[:, number], states[:, targets[0]]
+        scatter = np.max(estimates[targets[0]].added_covariance) if len(targets) == 1 else 0
+        added = min(float(scatter), _MOST_DRIFT**2) * (own[:, None] == own)
         others = tuple(qubit for qubit in group if qubit not in targets)
         order = np.argsort(encode(states, targets + others))
         terms = Terms.from_table(targets, others, table[order])
         variances = covariance[:, number, number]
-        new.append(Estimate(terms, solver[order], table[codes], variances, added[order][:, order]))
+        new.append(
+            Estimate(terms, averaging[order], table[codes], variances, added[order][:, order])
+        )
     return assemble_model(model.qubits, new, moments.shots, by_sets(group, covariance))
 
 
-def _shares(model: ReadoutModel, moments: Moments, memory: Floats) -> Floats:
-    """s_x for each state, (2^n,)."""
+def _misses(model: ReadoutModel, moments: Moments, memory: Floats) -> bool:
+    """Whether the measured columns differ from the model's beyond noise, all together or any one."""
     size, codes = moments.size, encode(moments.states, range(moments.size))
     rows = zip(map(moments.errors, moments.packed), moments.states, strict=True)
     seen = np.array([Tally(e.bits ^ state, e.counts).frequencies() for e, state in rows])
@@ -86,18 +79,16 @@ def _shares(model: ReadoutModel, moments: Moments, memory: Floats) -> Floats:
     freedom = freedom.sum() * (1 - len(shots) / len(codes))
     inflation = max(1.0, scatter.sum() / freedom) if freedom else 1.0
     deviances, freedoms = _deviances(pooled_seen, pooled_predicted)
+    chances = chdtrc(freedoms, deviances / inflation)
     # The model was fitted to these columns, which uses up some of their freedom.
     freedoms = freedoms * max(1 - len(model.coefficients) / freedoms.sum(), _LEAST_FREEDOM)
-    chances = chdtrc(freedoms, deviances / inflation)
 
-    misses = chances < _CHANCE_FOR_ONE_COLUMN
-    overall = chdtrc(freedoms.sum(), deviances.sum() / inflation) < _FALSE_ALARM_CHANCE
+    overall = chdtrc(freedoms.sum(), deviances.sum() / inflation)
     is_sizeable = deviances.sum() / inflation > _LEAST_MISS * freedoms.sum()
-    if not ((overall and is_sizeable) or chances.min() < _FALSE_ALARM_CHANCE / len(shots)):
-        return np.zeros(len(shots))
-    if overall and deviances[~misses].sum() / inflation > _LEAST_MISS * freedoms[~misses].sum():
-        return np.ones(len(shots))
-    return 1.0 * misses
+    return bool(
+        (overall < _FALSE_ALARM_CHANCE and is_sizeable)
+        or chances.min() < _FALSE_ALARM_CHANCE / len(shots)
+    )
 
 
 def _deviances(seen: Floats, expected: Floats) -> tuple[Floats, Floats]:

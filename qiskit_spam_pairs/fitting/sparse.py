@@ -18,7 +18,7 @@ from ..model.preparation import Preparation
 from ..model.readout_model import ReadoutModel
 from .clusters import fit_clusters
 from .estimates import Estimate, assemble_model
-from .flip_rates import FlipFit, fit_flip_rate
+from .flip_rates import FlipFit, fit_flip_rates
 from .moments import Moments
 from .pair_screen import PairScreen
 from .pairs import fit_pairs
@@ -94,7 +94,7 @@ class SparseEstimator:
         clusters = fit_clusters(moments, pairs)
         estimates = [each.estimate for each in flips] + pairs + clusters.estimates
         model = assemble_model(self.qubits, estimates, moments.shots, clusters.covariances)
-        preparation = preparation_from(flips)
+        model, preparation = replace(model, overlap=clusters.overlap), preparation_from(flips)
         jumped = [qubit for qubit, each in enumerate(flips) if each.jumped]
         memory = preparation.added_rates(model, moments.states, moments.previous)
 
@@ -108,10 +108,7 @@ class SparseEstimator:
         return SparseFit(replace(model, weak=weak), preparation, jumped, clusters.too_large)
 
     def _flips_and_pairs(self, rows: Ints) -> tuple[list[FlipFit], list[Estimate]]:
-        flips = [
-            fit_flip_rate(self.moments, rows, qubit, self.candidates(qubit), self.threshold)
-            for qubit in range(self.moments.size)
-        ]
+        flips = fit_flip_rates(self.moments, rows, self.candidates, self.threshold)
         estimates = [each.estimate for each in flips]
         pairs = fit_pairs(
             self.moments, rows, self.screen, estimates, self.candidates, self.threshold

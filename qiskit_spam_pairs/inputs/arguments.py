@@ -8,6 +8,8 @@ from itertools import islice
 from numbers import Integral, Real
 from typing import Any
 
+import pandas as pd
+
 from ..design.neighborhoods import NeighborhoodSpec
 from ..errors import SpamPairsError, listing
 
@@ -39,11 +41,11 @@ def index_list(values: Any, name: str) -> tuple[int, ...]:
     """Distinct qubit or clbit numbers, in the order given."""
     if isinstance(values, Integral):
         values = [values]
+    values = with_labels(values)
     if isinstance(values, Mapping | set | frozenset | str) or not isinstance(values, Iterable):
         raise SpamPairsError(
             f"`{name}` must be a list of integers, since their order matters, not a "
-            f"{type(values).__name__}. For a mapping m from clbits to qubits, pass "
-            "qubits=list(m.values()) and clbits=list(m)."
+            f"{type(values).__name__}."
         )
     indices = tuple(_index(value, name) for value in islice(values, MAX_QUBITS + 1))
     if not 0 < len(indices) <= MAX_QUBITS:
@@ -54,6 +56,41 @@ def index_list(values: Any, name: str) -> tuple[int, ...]:
             f"`{name}` has duplicate entries: {listing(repeated)}. Name each once."
         )
     return indices
+
+
+def with_labels(values: Any) -> Any:
+    """A pandas Series as a mapping, unless its index is just its order."""
+    if isinstance(values, pd.DataFrame):
+        raise SpamPairsError("A DataFrame has labels on both axes. Pass one column, or a dict.")
+    if not isinstance(values, pd.Series) or values.index.equals(pd.RangeIndex(len(values))):
+        return values
+    if not values.index.is_unique:
+        raise SpamPairsError("The index of this Series repeats a label. Give each label once.")
+    return values.to_dict()
+
+
+def qubits_and_clbits(qubits: Any, clbits: Any) -> tuple[tuple[int, ...], tuple[int, ...] | None]:
+    """``qubits`` may be M3's mapping from clbits to qubits, which stands for both."""
+    qubits = with_labels(qubits)
+    if isinstance(qubits, Mapping):
+        if clbits is not None:
+            raise SpamPairsError("A mapping in `qubits` names the clbits too. Leave out `clbits`.")
+        items = sorted((_index(from_json_key(c), "qubits"), q) for c, q in qubits.items())
+        clbits, qubits = [clbit for clbit, _ in items], [qubit for _, qubit in items]
+    return index_list(qubits, "qubits"), None if clbits is None else index_list(clbits, "clbits")
+
+
+def is_list_of_lists(values: Any) -> bool:
+    """Whether ``qubits`` or ``clbits`` has an entry for each set of counts."""
+    is_list = isinstance(values, list | tuple) and len(values) > 0
+    return is_list and all(
+        isinstance(each, Iterable) and not isinstance(each, str) for each in values
+    )
+
+
+def from_json_key(key: Any) -> Any:
+    """JSON turns the keys of a mapping into text."""
+    return int(key) if isinstance(key, str) and key.isdecimal() else key
 
 
 def calibrated_qubits(qubits: Any, register: Sequence[int]) -> tuple[int, ...]:
@@ -75,6 +112,7 @@ def require_calibrated(qubits: Iterable[int], register: Collection[int]) -> None
 
 
 def neighborhood_spec(spec: Any) -> NeighborhoodSpec:
+    spec = with_labels(spec)
     if isinstance(spec, str):
         return one_of(spec, "neighborhoods", ["auto", "all"])
     if not isinstance(spec, Mapping):
@@ -89,9 +127,7 @@ def neighborhood_spec(spec: Any) -> NeighborhoodSpec:
         neighbors = (
             others if isinstance(others, Iterable) and not isinstance(others, str) else [others]
         )
-        # JSON turns the keys into text.
-        key = int(qubit) if isinstance(qubit, str) and qubit.isdecimal() else qubit
-        mapping[_index(key, "neighborhoods")] = sorted(
+        mapping[_index(from_json_key(qubit), "neighborhoods")] = sorted(
             {_index(q, "neighborhoods") for q in neighbors}
         )
     return mapping

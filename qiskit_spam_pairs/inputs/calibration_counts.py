@@ -11,8 +11,8 @@ from ..bits import Bits, Tally, to_strings
 from ..design.designs import MAX_CIRCUITS
 from ..errors import SpamPairsError, listing
 from ..fitting.moments import Circuit, Moments
-from .arguments import index_list
-from .counts import parse_keys, parse_tally
+from .arguments import index_list, with_labels
+from .counts import is_memory, parse_keys, parse_tally
 
 _MAX_INPUT_CIRCUITS = 4 * MAX_CIRCUITS
 _ONE_QUBIT_PER_BIT = "Pass one qubit for each of their bits."
@@ -22,7 +22,7 @@ def read_calibration_counts(
     counts: Any, qubits: Any, shots: Any, previous: Any
 ) -> tuple[tuple[int, ...], Moments]:
     """``counts`` maps prepared states to counts or lists of counts, or is a list of such pairs."""
-    entries = _entries(counts)
+    entries = _entries(with_labels(counts))
     keys = parse_keys([state for state, _ in entries])
     if qubits is None and not keys.width_is_known:
         raise SpamPairsError("Integer, hex and 0b states have no width. Pass `qubits` as well.")
@@ -76,7 +76,9 @@ def _entries(counts: Any) -> list[tuple[Any, Any]]:
         entries = [
             (state, data)
             for state, value in (counts.items() if isinstance(counts, Mapping) else counts)
-            for data in (value if isinstance(value, list | tuple) else [value])
+            for data in (
+                value if isinstance(value, list | tuple) and not is_memory(value) else [value]
+            )
         ]
     except (TypeError, ValueError) as error:
         raise SpamPairsError(

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-from qiskit.primitives import BitArray
+import pandas as pd
+from qiskit.primitives import BitArray, DataBin, PubResult
 from qiskit.result import Counts
 
 from .. import upstream
 from ..bits import Bits, Floats, Tally, from_integers, unpack
 from ..errors import SpamPairsError, warn
-from .arguments import MAX_INDEX, whole_number
+from .arguments import MAX_INDEX, whole_number, with_labels
 
 IQ_DATA = (
     "This is level-1 (IQ) data, and readout correction needs classified bits. Run the circuits "
@@ -27,10 +28,15 @@ _NUMBER = re.compile(r"0x[0-9a-f]+|0b[01]+")
 
 @dataclass(frozen=True, eq=False)
 class Keys:
-    """Bit strings. Integer, hex and 0b keys give only the least width that holds them."""
+    """Bit strings. Integer, hex and 0b keys give only the least width that holds them.
+
+    Attributes:
+        registers: The widths between the spaces in the keys, from the right.
+    """
 
     bits: Bits
     width_is_known: bool
+    registers: tuple[int, ...] = ()
 
     @property
     def width(self) -> int:
@@ -57,7 +63,7 @@ def parse_keys(keys: Sequence[Any]) -> Keys:
     except TypeError:
         bits = None
     if bits is not None:
-        return Keys(bits, True)
+        return Keys(bits, True, _registers(keys[0]))
     cleaned = [_SEPARATORS.sub("", key).lower() if isinstance(key, str) else key for key in keys]
     for key, original in zip(cleaned, keys, strict=True):
         if isinstance(key, str):
@@ -90,7 +96,11 @@ def parse_keys(keys: Sequence[Any]) -> Keys:
             f"The keys have mixed widths: {narrow!r:.80} has {len(narrow)} bits and {wide!r:.80} "
             f"has {len(wide)}. Pad them with leading zeros, or pass one circuit's counts at a time."
         )
-    return Keys(bits, True)
+    return Keys(bits, True, _registers(keys[0]))
+
+
+def _registers(key: str) -> tuple[int, ...]:
+    return tuple(len(part.replace("_", "")) for part in reversed(key.split()))
 
 
 def parse_counts(data: Any) -> tuple[Keys, Floats]:
@@ -110,12 +120,17 @@ def parse_counts(data: Any) -> tuple[Keys, Floats]:
         and data.ndim + (data.dtype.kind == "c") > 1
     ):
         raise SpamPairsError(IQ_DATA)
+    if isinstance(data, pd.Series):
+        data = with_labels(data) if data.dtype.kind in "iuf" else list(data)
+        data = data.to_dict() if isinstance(data, pd.Series) else data
     if is_memory(data):
         return parse_keys(list(data)), np.ones(len(data))
     if not isinstance(data, Mapping):
+        is_result = hasattr(data, "metadata") or hasattr(data, "results") or hasattr(data, "result")
+        hint = " For a job or a result, use `mitigate` or `expectation_values`." * is_result
         raise SpamPairsError(
-            f"Expected counts (a mapping from bit strings to numbers) or a BitArray, not a "
-            f"{type(data).__name__}. For Sampler results, use `mitigate(result, circuit)`."
+            "Expected counts (a mapping from bit strings to numbers), a list of bit strings or a "
+            f"BitArray, not a {type(data).__name__}.{hint}"
         )
     if data.get("meas_level") == 1:
         raise SpamPairsError(IQ_DATA)
@@ -143,13 +158,23 @@ def parse_counts(data: Any) -> tuple[Keys, Floats]:
         parsed = Keys(parsed.as_wide_as(width, "keys", ""), True)
     if counts.all():
         return parsed, counts
-    return Keys(parsed.bits[counts > 0], parsed.width_is_known), counts[counts > 0]
+    return replace(parsed, bits=parsed.bits[counts > 0]), counts[counts > 0]
 
 
 def is_memory(data: Any) -> bool:
     """Whether this is a list of shots, each a bit string."""
     is_list = isinstance(data, list | tuple) or (isinstance(data, np.ndarray) and data.ndim == 1)
     return is_list and len(data) > 0 and isinstance(data[0], str)
+
+
+def is_list_of_counts(data: Any) -> bool:
+    """Whether this is a list with the data of one circuit in each entry."""
+    if not isinstance(data, list | tuple) or not data:
+        return False
+    return all(
+        isinstance(each, Mapping | BitArray | PubResult | DataBin | pd.Series) or is_memory(each)
+        for each in data
+    )
 
 
 def number_of_shots(data: Any, counts: Floats, shots: Any) -> float | None:

@@ -6,23 +6,28 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from qiskit.quantum_info import Operator, Pauli, SparsePauliOp
+from qiskit.quantum_info import Operator, Pauli, SparseObservable, SparsePauliOp
 
 from ..bits import Bits, Floats, encode, to_integers, to_strings
 from ..errors import SpamPairsError
 from ..mitigation.observables import OPERATOR_LETTERS, DiagonalFunction, ProductSum
+from .arguments import with_labels
 from .counts import parse_keys
 
+OPERATOR_TYPES = (Pauli, SparsePauliOp, SparseObservable)
 _REMEDY = "It needs one position per qubit, with the first qubit rightmost."
 
 
 def parse_diagonal(diagonal: Any, width: int) -> ProductSum | DiagonalFunction:
+    diagonal = with_labels(diagonal)
     if diagonal is None:
         diagonal = "Z" * width
     if isinstance(diagonal, str):
         diagonal = {diagonal: 1.0}
     if isinstance(diagonal, Pauli | SparsePauliOp):
         return _from_paulis(SparsePauliOp(diagonal), width)
+    if isinstance(diagonal, SparseObservable):
+        return _from_sparse_observable(diagonal, width)
     if isinstance(diagonal, Mapping):
         return _from_mapping(diagonal, width)
     if isinstance(diagonal, Operator):
@@ -53,6 +58,17 @@ def _from_paulis(operator: SparsePauliOp, width: int) -> ProductSum:
     if len(off_diagonal):
         raise _not_diagonal(f"The term {operator.paulis[off_diagonal[0]]}")
     return ProductSum(operator.paulis.z.astype(np.uint8), _real(operator.coeffs))
+
+
+def _from_sparse_observable(observable: SparseObservable, width: int) -> ProductSum:
+    _require_width(observable.num_qubits, width)
+    terms = observable.simplify(0).to_sparse_list()
+    operators = np.zeros((len(terms), width), dtype=np.uint8)
+    for row, (letters, qubits, value) in zip(operators, terms, strict=True):
+        if value and not set(letters) <= set(OPERATOR_LETTERS):
+            raise _not_diagonal(f"The term {letters} on qubits {list(qubits)}")
+        row[qubits] = [max(OPERATOR_LETTERS.find(letter), 0) for letter in letters]
+    return ProductSum(operators, _real([value for _, _, value in terms]))
 
 
 def _from_mapping(terms: Mapping[Any, Any], width: int) -> ProductSum:
@@ -140,11 +156,13 @@ def _require_width(given: int, width: int) -> None:
     if given != width:
         raise SpamPairsError(
             f"The diagonal acts on {given} qubits, but {width} are asked for. {_REMEDY}"
+            + " Pass it as it was before any `apply_layout`." * (given > width)
         )
 
 
 def _not_diagonal(what: str) -> SpamPairsError:
     return SpamPairsError(
         f"{what} is not diagonal, so counts cannot give its value. Rotate the circuit into its "
-        "basis before measuring, and pass Z in place of X and Y."
+        "basis before measuring, and pass Z in place of X and Y; or use "
+        "PairCorrelatedEstimator, which does that for you."
     )

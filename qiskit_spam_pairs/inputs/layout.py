@@ -3,26 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any
 
 from ..bits import Tally
-from ..errors import SpamPairsError, warn
+from ..calibration import Calibration
+from ..errors import SpamPairsError, listing, warn
 from ..execution.settings import Settings
 from ..mitigation.readings import Readings
 from ..provenance import Provenance
-from .arguments import calibrated_qubits, index_list
+from .arguments import index_list, qubits_and_clbits, require_calibrated
 from .counts import Keys, number_of_shots, parse_counts
+
+_SURELY_SOME_ONES = 10  # expected misreadings, of which none are seen less than once in 20,000
 
 
 def read_counts(
-    data: Any, register: Sequence[int], calibrated: Provenance, qubits: Any, clbits: Any, shots: Any
+    data: Any, calibration: Calibration, qubits: Any, clbits: Any, shots: Any
 ) -> Readings:
     keys, counts = parse_counts(data)
-    asked = calibrated_qubits(qubits, register)
-    in_register = {qubit: bit for bit, qubit in enumerate(register)}
+    register = asked = calibration.model.qubits
+    if qubits is not None:
+        asked, clbits = qubits_and_clbits(qubits, clbits)
+        require_calibrated(asked, calibration.model.index_of)
+    in_register = calibration.model.index_of
     if clbits is None:
         column_of = _without_clbits(keys, asked, in_register)
         width = len(column_of)
+        if len(keys.registers) > 1:
+            _check_registers(keys, float(counts.sum()), asked, column_of, calibration)
     else:
         chosen = index_list(clbits, "clbits")
         if keys.width_is_known and max(chosen) >= keys.width:
@@ -44,7 +53,7 @@ def read_counts(
     bits = keys.as_wide_as(width, "keys", "Check `qubits` and `clbits` against the circuit.")
     unnamed = set(register) - set(column_of) if width > len(column_of) else ()
     shots = number_of_shots(data, counts, shots)
-    blocks = assumed_blocks(calibrated, shots)
+    blocks = assumed_blocks(calibration.provenance, shots)
     return Readings(Tally(bits, counts), column_of, asked, shots, unnamed, blocks)
 
 
@@ -53,6 +62,31 @@ def assumed_blocks(calibrated: Provenance, shots: float | None) -> int:
     if not (calibrated.twirled and shots):
         return 0
     return Settings(twirls_measurements=True).blocks(round(shots))[0]
+
+
+def _check_registers(
+    keys: Keys,
+    shots: float,
+    asked: Sequence[int],
+    column_of: dict[int, int],
+    calibration: Calibration,
+) -> None:
+    """Warn if the spaces in the keys speak against the layout that was guessed from their width."""
+    model, qubit_at = calibration.model, {column: qubit for qubit, column in column_of.items()}
+    wanted = sorted(column_of[qubit] for qubit in asked)
+    for start, size in zip(accumulate([0, *keys.registers]), keys.registers, strict=False):
+        columns = list(range(start, start + size))
+        # Had the register been written, misreadings alone would have put some ones there.
+        rates = [model.flips[model.index_of[qubit_at[column]]].table[0] for column in columns]
+        is_unwritten = not keys.bits[:, columns].any() and shots * sum(rates) > _SURELY_SOME_ONES
+        if is_unwritten or (size == len(asked) and columns != wanted):
+            cause = "is always 0, as if never written" if is_unwritten else "would fit `qubits` too"
+            warn(
+                f"The keys were read as one bit for each of {listing(column_of)}, in that order. "
+                f"But their register of bits {start} to {columns[-1]} {cause}. Pass `qubits` with "
+                "`clbits`, or use `mitigate(counts, circuit)`."
+            )
+            return
 
 
 def _without_clbits(

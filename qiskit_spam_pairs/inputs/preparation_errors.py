@@ -6,11 +6,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..bits import Floats
 from ..calibration import Calibration
 from ..errors import SpamPairsError
-from .arguments import calibrated_qubits
+from .arguments import calibrated_qubits, from_json_key
 
 _TOLERATED_ERRORS = 4  # by which a given value may pass the measured rate that must contain it
 
@@ -18,10 +19,10 @@ _TOLERATED_ERRORS = 4  # by which a given value may pass the measured rate that 
 def read_preparation_errors(errors: Any, calibration: Calibration) -> Floats:
     """Each qubit's chance of a wrong start, as far as the calibration's rates hold it, (n,)."""
     model, known = calibration.model, calibration.preparation
+    errors = errors.to_dict() if isinstance(errors, pd.Series) else errors
     if not isinstance(errors, Mapping):
         raise SpamPairsError("Expected a mapping from qubits to chances, as in {3: 0.004}.")
-    # JSON turns the keys into text.
-    keys = [int(key) if isinstance(key, str) and key.isdecimal() else key for key in errors]
+    keys = [from_json_key(key) for key in errors]
     chances = known.errors.copy()
     for qubit, given in zip(
         keys and calibrated_qubits(keys, model.qubits), errors.values(), strict=True

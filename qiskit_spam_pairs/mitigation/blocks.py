@@ -22,6 +22,7 @@ from .links import (
     invert,
     joints_within,
     linked_groups,
+    matrix_terms,
     packed_together,
     spectator_strength,
 )
@@ -44,7 +45,9 @@ class Block:
         self.context = tuple(sorted({q for f in self.factors for q in f.scope} - set(qubits)))
         self.states = states_of(model, self.qubits + self.context)
         size = 1 << len(qubits)
-        stacked = columns(model, qubits, self.joints, self.states).reshape(size, -1, size)
+        stacked = columns(model, qubits, matrix_terms(model, qubits), self.states).reshape(
+            size, -1, size
+        )
         self.forward = np.ascontiguousarray(stacked.swapaxes(0, 1))
         """Indexed [context, measured, prepared]."""
         self.inverse = invert(self.forward, model, qubits)

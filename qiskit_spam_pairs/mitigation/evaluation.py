@@ -6,7 +6,7 @@ observable O. See "Error bars" in docs/method.md.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -14,8 +14,8 @@ from scipy.special import ndtri, stdtrit
 from ..bits import Floats
 from ..errors import warn
 from ..model.readout_model import ReadoutModel
-from .problem import Problem
 from .readings import Readings
+from .subproblem import Subproblem
 
 _INTERVAL_END = 0.975  # few blocks widen the error so that 1.96 of it still spans 95%
 _ENOUGH_BLOCKS = 8  # fewer say too little about their own scatter
@@ -26,10 +26,13 @@ class Evaluation:
     """One observable on one set of readings.
 
     Attributes:
-        values: The corrected value of each of R rows, (R,), up to a constant.
+        values: The corrected value of each of R rows, (R,).
         weights: Each row's share of the shots, (R,).
         gradient: The mean's derivatives, as ``ReadoutModel.gradient`` lays them out.
         bounds: The least and the greatest value that the true mean can have, if known.
+        cut_error: About how far the links between blocks can shift the mean.
+        scale: The sum of the sizes of the observable's coefficients.
+        variance: The data's share of the mean's variance, once that is known.
     """
 
     mean: float
@@ -40,7 +43,38 @@ class Evaluation:
     bounds: tuple[float, float] | None = None
     cut_error: float = 0.0
     scale: float = 1.0
-    problem: Problem | None = None
+    problem: Subproblem | None = None
+    variance: float = 0.0
+    kept_fraction: float = 1.0
+
+    def summary(self) -> Evaluation:
+        """Without the values of single shots, once the variance has been taken from them."""
+        return replace(self, values=np.zeros(0), weights=np.zeros(0))
+
+    def scaled(self, share: float) -> Evaluation:
+        """Its contribution to a weighted mean. The values of single shots stay as they are."""
+        return replace(
+            self,
+            mean=share * self.mean,
+            gradient=share * self.gradient,
+            cut_error=share * self.cut_error,
+            scale=share * self.scale,
+            bounds=self.bounds and (share * self.bounds[0], share * self.bounds[1]),
+            variance=share**2 * self.variance,
+        )
+
+    def divided_by(self, kept: Evaluation, bounds: tuple[float, float] | None) -> Evaluation:
+        """The ratio r = a / b of two means on the same rows, where dr = (da - r db) / b."""
+        ratio = self.mean / kept.mean
+        return replace(
+            self,
+            mean=ratio,
+            values=ratio + (self.values - ratio * kept.values) / kept.mean,
+            gradient=(self.gradient - ratio * kept.gradient) / kept.mean,
+            bounds=bounds,
+            cut_error=(self.cut_error + abs(ratio) * kept.cut_error) / kept.mean,
+            kept_fraction=kept.mean,
+        )
 
 
 def sampling_variance(found: Evaluation, readings: Readings, model: ReadoutModel) -> float:

@@ -18,8 +18,8 @@ from ..model.weak_effects import WeakEffects
 from .contraction import Step, apply_steps, factor_steps, plan_order, states_of
 from .links import (
     invert,
-    joints_within,
     linked_groups,
+    matrix_terms,
     packed_together,
     require_well_conditioned,
     strongest_link,
@@ -47,7 +47,7 @@ class ExactSolver:
         for group in (each for each in groups if len(each) > _ALWAYS_DENSE):
             if model.size > MAX_EXACT_QUBITS:
                 break
-            pairs = [] if self._one_pair_at_a_time else joints_within(model, group)
+            pairs = [] if self._one_pair_at_a_time else matrix_terms(model, group)
             needed = plan_order(model, group, pairs)[1]
             costly = self._one_pair_at_a_time or needed > len(group) - 3
             if costly and len(group) < MAX_DENSE_QUBITS:
@@ -115,9 +115,7 @@ class ExactSolver:
     @cached_property
     def _matrices(self) -> list[Floats]:
         model = self.model
-        return [
-            columns(model, g, joints_within(model, g), states_of(model, g)) for g in self._dense
-        ]
+        return [columns(model, g, matrix_terms(model, g), states_of(model, g)) for g in self._dense]
 
     @cached_property
     def _chains(self) -> list[tuple[float, list[Step]]]:
@@ -129,7 +127,7 @@ class ExactSolver:
                 self.model, plan_order(self.model, self._factored, pairs)[0]
             )
 
-        pairs = joints_within(self.model, self._factored)
+        pairs = matrix_terms(self.model, self._factored)
         if not self._one_pair_at_a_time:
             return [(1.0, chain(pairs))]
         return [(1.0 - len(pairs), chain([])), *((1.0, chain([pair])) for pair in pairs)]

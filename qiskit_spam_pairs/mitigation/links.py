@@ -42,6 +42,13 @@ def joints_within(model: ReadoutModel, qubits: Iterable[int]) -> list[Factor]:
     return [joint for joint in model.joints if members.issuperset(joint.targets)]
 
 
+def matrix_terms(model: ReadoutModel, qubits: Sequence[int]) -> list[Factor]:
+    """Every joint flip that the matrix of these qubits holds, named or implied."""
+    members = set(qubits)
+    implied = [triple for triple in model.implied_triples if members.issuperset(triple.targets)]
+    return joints_within(model, qubits) + implied
+
+
 def spectator_strength(factor: Factor, spectator: int) -> float:
     """The most that one spectator changes the factor."""
     halves = factor.table.reshape(-1, 2, 1 << factor.scope.index(spectator))

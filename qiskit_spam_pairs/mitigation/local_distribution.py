@@ -13,6 +13,9 @@ from .elements import Elements
 from .near_pairs import near_pairs
 
 _BATCH = 1 << 15
+_RARITY = 4  # the power that sends nearly all of the missing mass to the strings seen once
+_STANDS_OUT = 4  # standard errors, which few of a few hundred misread strings reach by chance
+_SCATTER = 0.15  # the share by which a real device's flip rates vary from one state to the next
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +27,7 @@ class LocalDistribution:
         counts: How often each was seen.
         values: Their quasi-probabilities.
         gains: How much one more count of a string would add to its own value.
-        slack: Each string's share of what it took to make the values sum to 1.
+        shares_of_rest: Each string's share of what it took to make the values sum to 1.
         seen_once: Which strings were seen only once.
     """
 
@@ -32,8 +35,17 @@ class LocalDistribution:
     counts: Floats
     values: Floats
     gains: Floats
-    slack: Floats
+    shares_of_rest: Floats
     seen_once: Flags
+
+    def stands_out(self) -> Flags:
+        """The strings whose counts are too high to be misreadings of the others."""
+        surplus = np.divide(
+            self.values, self.gains, np.zeros(len(self.values)), where=self.gains > 0
+        )
+        expected = (self.counts - surplus).clip(min=0)
+        noise = np.sqrt(expected + (_SCATTER * expected) ** 2 + 1 / _STANDS_OUT**2)
+        return ~self.seen_once & (surplus > _STANDS_OUT * noise)
 
 
 def local_distribution(
@@ -64,12 +76,12 @@ def local_distribution(
     # so it goes to the rarest. Peaks stay unbiased, and unrepeated data is left as it is.
     seen_once = counts < 1.5
     values = passed_on + np.where(seen_once, 0, own)
-    slack = np.maximum(counts, 1) ** -4
-    slack /= slack.sum()
-    values += (tally.total - values.sum()) * slack
+    shares = np.maximum(counts, 1) ** -_RARITY
+    shares /= shares.sum()
+    values += (tally.total - values.sum()) * shares
     gains = np.where(seen_once, values, own) / counts
     return LocalDistribution(
-        strings, counts, values / tally.total, gains / tally.total, slack, seen_once
+        strings, counts, values / tally.total, gains / tally.total, shares, seen_once
     )
 
 

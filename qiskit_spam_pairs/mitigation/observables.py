@@ -1,4 +1,7 @@
-"""Diagonal observables as sums of products of one-qubit operators."""
+"""Diagonal observables: O(x) = sum_t c_t prod_b o_tb(x_b), where each o is I, Z, |0><0| or |1><1|.
+
+Any other diagonal observable is a function from strings (S, bits) to values (S,).
+"""
 
 from __future__ import annotations
 
@@ -11,6 +14,7 @@ from ..bits import Bits, Floats
 
 OPERATOR_LETTERS = "IZ01"
 _DIAGONALS = np.array([[1.0, 1.0], [1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])
+_Z = OPERATOR_LETTERS.index("Z")
 PROJECTOR_ON_ZERO = OPERATOR_LETTERS.index("0")
 
 DiagonalFunction = Callable[[Bits], Floats]
@@ -38,9 +42,15 @@ class ProductSum:
         operators[:, bits] = 0
         return ProductSum(operators[coefficients != 0], coefficients[coefficients != 0])
 
+    def effects_of(self, flips: Bits) -> Bits:
+        """Rows that are equal wherever flips of the bits, (R, bits), give the same observable."""
+        is_z = self.operators == _Z
+        signs = (flips.astype(np.float32) @ is_z.T.astype(np.float32) % 2).astype(np.uint8)
+        return np.hstack([signs, flips[:, (self.operators >= PROJECTOR_ON_ZERO).any(axis=0)]])
+
     def bounds(self) -> tuple[float, float]:
         """Values that the observable cannot go below and above."""
-        has_z = (self.operators == OPERATOR_LETTERS.index("Z")).any(axis=1)
+        has_z = (self.operators == _Z).any(axis=1)
         least = np.where(has_z, -1, ~self.operators.any(axis=1))
         ends = np.sort([self.coefficients, least * self.coefficients], axis=0).sum(axis=1)
         return float(ends[0]), float(ends[1])
@@ -56,6 +66,43 @@ class ProductSum:
         ):
             total += value * product_diagonal(row)
         return total
+
+
+Observable = ProductSum | DiagonalFunction
+
+
+def values_on(observable: Observable, strings: Bits) -> Floats:
+    """The observable's value on each of S strings, (S,)."""
+    if not isinstance(observable, ProductSum):
+        return observable(strings)
+    total = np.zeros(len(strings))
+    for row, value in zip(observable.operators, observable.coefficients, strict=True):
+        bits = np.flatnonzero(row)
+        total += value * _DIAGONALS[row[bits], strings[:, bits]].prod(axis=1)
+    return total
+
+
+def flipped(observable: Observable, flips: Bits) -> Observable:
+    """O(x XOR flips). That negates a Z, and swaps the two projectors."""
+    if not isinstance(observable, ProductSum):
+        return lambda strings: observable(strings ^ flips)
+    operators = observable.operators
+    signs = 1 - 2.0 * (((operators == _Z) & flips).sum(axis=1) % 2)
+    return ProductSum(
+        operators ^ (flips & (operators >= PROJECTOR_ON_ZERO)), observable.coefficients * signs
+    )
+
+
+def product_of(observable: Observable, keeps: Observable, width: int) -> Observable:
+    """O P, for an observable of the first ``width`` bits and a projector on all of them."""
+    if not (isinstance(observable, ProductSum) and isinstance(keeps, ProductSum)):
+        return lambda strings: values_on(observable, strings[:, :width]) * values_on(keeps, strings)
+    (projector,) = keeps.operators
+    operators = np.pad(observable.operators, [(0, 0), (0, len(projector) - width)])
+    bits = np.flatnonzero(projector)
+    factors = _DIAGONALS[operators[:, bits], projector[bits] - PROJECTOR_ON_ZERO].prod(axis=1)
+    operators[:, bits] = projector[bits]
+    return ProductSum(operators, observable.coefficients * factors)
 
 
 def product_diagonal(operators: Bits) -> Floats:

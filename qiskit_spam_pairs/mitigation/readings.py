@@ -2,10 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 
-from ..bits import Tally
+import numpy as np
+
+from ..bits import Bits, Ints, Tally, distinct_rows
+from ..errors import SpamPairsError
+from .observables import Observable
+
+_FEWEST_ERRORS_KEPT = 2  # below this, a ratio to the kept fraction has no meaningful error bar
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """Post-selection.
+
+    Attributes:
+        keeps: 1 on the strings of outputs that are kept, and 0 on the others.
+        width: How many of the outputs the result shows. The rest serve only to select.
+    """
+
+    keeps: Observable
+    width: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,13 +32,15 @@ class Readings:
     """What the numerical code needs to know about one set of counts.
 
     Attributes:
-        tally: The measured strings.
+        tally: The measured strings, in R rows.
         column_of: For each measured physical qubit, its column in the strings.
         outputs: For each bit of the result, its physical qubit, or None for a constant 0.
         shots: The number of shots, if known.
         maybe_active: Unmeasured physical qubits for which there is reason to doubt "idle".
         blocks: The number of twirling blocks, each of which shares its random gates, or 0.
         in_order: Whether the tally has a row per shot, in the order in which they were taken.
+        flips: For each row, the outputs to flip after the correction, (R, outputs). That undoes a
+            twirling mask, and sets a mid-circuit clbit to what it read.
     """
 
     tally: Tally
@@ -29,3 +50,31 @@ class Readings:
     maybe_active: Collection[int] = ()
     blocks: int = 0
     in_order: bool = False
+    flips: Bits | None = None
+    selection: Selection | None = None
+
+    def only(self, rows: Ints) -> Readings:
+        """Some of the rows, without their flips."""
+        tally = Tally(self.tally.bits[rows], self.tally.counts[rows])
+        shots = self.shots and self.shots * tally.total / self.tally.total
+        return replace(self, tally=tally, shots=shots, flips=None, in_order=False)
+
+    def by_flips(self) -> Iterator[tuple[Readings, Bits | None, float]]:
+        """The rows that have the same flips, those flips, and their share of the shots."""
+        if self.flips is None:
+            yield self, None, 1.0
+            return
+        patterns, owner = distinct_rows(self.flips)
+        groups = np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner))[:-1])
+        for flips, rows in zip(patterns, groups, strict=True):
+            part = self.only(rows)
+            yield part, flips, part.tally.total / self.tally.total
+
+
+def require_kept(fraction: float, error: float) -> None:
+    if not fraction > _FEWEST_ERRORS_KEPT * np.nan_to_num(error) + 1e-12:
+        raise SpamPairsError(
+            f"`post_select` keeps a corrected share of {fraction:.2g} +- {error:.1g} of the shots, "
+            "which is next to nothing. Check the selection, with clbit 0 rightmost, or take more "
+            "shots."
+        )

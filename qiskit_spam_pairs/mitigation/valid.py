@@ -1,4 +1,8 @@
-"""Corrections whose result is a probability distribution."""
+"""Corrections whose result is a probability distribution q, for measured frequencies p.
+
+Projection takes the q nearest to T^-1 p. Least squares minimises ||T q - p||. Bayesian unfolding
+repeats q <- q T^T (p / T q). See "Valid distributions" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from ..bits import Bits, Floats
+from ..bits import Bits, Flags, Floats
 from ..errors import warn
 from ..model.weak_effects import WeakEffects
 from .elements import Elements
@@ -19,16 +23,37 @@ _MAX_ITERATIONS = 20_000
 _UNFOLDING_TOLERANCE = 1e-6
 _LEAST_SQUARES_TOLERANCE = 1e-11
 _FULL_COLUMN_ENTRIES = 1_000_000
+_LEFT_OVER_IN_ERRORS = 2
+_MOSTLY_LEFT_OVER = 0.25  # such a state is not made of peaks, and noise is the least of its errors
 _TINY = 1e-290
 
 LinearMap = Callable[[Floats], Floats]
 
 
-def project(values: Floats) -> Floats:
-    """The probability distribution nearest to ``values`` in Euclidean distance."""
+def project(values: Floats, total: float = 1.0) -> Floats:
+    """The nearest values in Euclidean distance that are not negative and have this sum.
+
+    They are max(v - t, 0), for the one threshold t that gives the sum.
+    """
     descending = np.sort(values)[::-1]
-    thresholds = (np.cumsum(descending) - 1) / np.arange(1, len(values) + 1)
+    thresholds = (np.cumsum(descending) - total) / np.arange(1, len(values) + 1)
     return np.maximum(values - thresholds[np.count_nonzero(descending > thresholds) - 1], 0)
+
+
+def project_peaks_first(values: Floats, stands_out: Flags, noise: float) -> Floats:
+    """Project, but give the strings that may be mere misreadings only what the peaks leave over.
+
+    A plain projection keeps the highest of their noise, at the peaks' expense. What the peaks
+    leave over counts only as far as it exceeds their ``noise``, the standard error of their sum.
+    """
+    left_over = 1 - values[stands_out].sum() - _LEFT_OVER_IN_ERRORS * noise
+    if stands_out.all() or not stands_out.any() or left_over > _MOSTLY_LEFT_OVER:
+        return project(values)
+    projected = np.zeros(len(values))
+    projected[stands_out] = project(values[stands_out], 1 - max(left_over, 0))
+    if left_over > 0:
+        projected[~stands_out] = project(values[~stands_out], left_over)
+    return projected
 
 
 def least_squares(solver: ExactChannel, measured: Floats) -> Floats:

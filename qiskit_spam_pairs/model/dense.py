@@ -32,7 +32,9 @@ def require_dense_size(size: int) -> None:
 def dense_matrix(model: ReadoutModel) -> Floats:
     """Indexed [measured, prepared]."""
     require_dense_size(model.size)
-    matrix = columns(model, range(model.size), model.joints, all_states(model.size))
+    matrix = columns(
+        model, range(model.size), model.joints + model.implied_triples, all_states(model.size)
+    )
     if model.weak is not None:
         for start in range(0, len(matrix), _WEAK_COLUMNS):
             chunk = slice(start, start + _WEAK_COLUMNS)

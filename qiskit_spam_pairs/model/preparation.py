@@ -93,7 +93,11 @@ def without_wrong_starts(
         model.qubits, terms, covariance, first_order=model.first_order
     )
     return replace(
-        rebuilt, shared=tuple(shared), weak=model.weak, mask_variance=model.mask_variance
+        rebuilt,
+        shared=tuple(shared),
+        weak=model.weak,
+        overlap=model.overlap,
+        mask_variance=model.mask_variance,
     )
 
 

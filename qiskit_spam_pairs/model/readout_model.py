@@ -15,6 +15,7 @@ import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 from scipy import sparse
@@ -25,6 +26,7 @@ from .weak_effects import WeakEffects
 
 MIN_CONTRAST = 0.05
 _MIN_CONTRAST_IN_ERRORS = 4
+_NEGLIGIBLE_TRIPLE = 1e-5  # it would move a parity by under 0.01%
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,8 @@ class ReadoutModel:
             from one twirling block to the next.
         shared: Errors that many coefficients share. Each v adds v v^T to their covariance.
         weak: The effects that are too weak to name.
+        overlap: How far two pairs with a common qubit flip independently of each other, which
+            gives the three qubits the cumulant -2 C_ij C_jk. It applies where no cluster is named.
     """
 
     qubits: tuple[int, ...]
@@ -58,6 +62,7 @@ class ReadoutModel:
     mask_variance: Floats | None = None
     shared: tuple[Floats, ...] = ()
     weak: WeakEffects | None = None
+    overlap: float = 0.0
 
     @classmethod
     def from_terms(
@@ -95,6 +100,16 @@ class ReadoutModel:
     @property
     def joints(self) -> tuple[Factor, ...]:
         return self.pairs + self.clusters
+
+    @cached_property
+    def implied_triples(self) -> tuple[Factor, ...]:
+        """The cumulants that ``overlap`` stands for. They have no parameters of their own."""
+        named, none = {frozenset(each.targets) for each in self.clusters}, np.zeros(0, np.intp)
+        return tuple(
+            Factor(triple, triple, np.full(8, self.overlap * value), none, none, none, np.zeros(0))
+            for triple, value in (chains_of(self.pairs) if self.overlap else {}).items()
+            if frozenset(triple) not in named and abs(value) > _NEGLIGIBLE_TRIPLE
+        )
 
     @property
     def is_saturated(self) -> bool:
@@ -246,6 +261,20 @@ class ReadoutModel:
             pairs=negated(self.pairs, 0),
             clusters=negated(self.clusters, 0),
         )
+
+
+def chains_of(pairs: Iterable[Factor]) -> dict[tuple[int, ...], float]:
+    """For each triple that pairs link, the sum of -2 C_ij C_jk over its chains, with C averaged."""
+    partners: dict[int, dict[int, float]] = {}
+    for pair in pairs:
+        for one, other in (pair.targets, pair.targets[::-1]):
+            partners.setdefault(one, {})[other] = float(pair.table.mean())
+    chains: dict[tuple[int, ...], float] = {}
+    for middle, others in partners.items():
+        for first, last in combinations(others, 2):
+            triple = tuple(sorted((first, middle, last)))
+            chains[triple] = chains.get(triple, 0) - 2 * others[first] * others[last]
+    return chains
 
 
 def single_qubit_matrices(flip_rates: Floats) -> Floats:

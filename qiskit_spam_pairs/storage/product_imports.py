@@ -43,6 +43,7 @@ def import_m3_file(path: PathLike, shots: int | None) -> Calibration:
         header.get("shots") if shots is None else shots,
         name,
         backend=backend if isinstance(backend, str) else None,
+        device_qubits=len(entries),
         time=time if isinstance(time, str) else None,
     )
 

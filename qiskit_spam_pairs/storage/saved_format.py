@@ -113,11 +113,12 @@ def _compact(values: Floats) -> list[Any]:
 def _from_version_1(document: Mapping[str, Any]) -> dict[str, Any]:
     """Version 2 only adds entries."""
     added = {
-        "provenance": dict.fromkeys(["randomizations", "rep_delay", "default_rep_delay"]),
+        "provenance": dict.fromkeys(["randomizations", "rep_delay", "default_rep_delay"])
+        | {"operations": []},
         "verdict": {"unreliable_qubits": []},
         "measurements": {"previous": None},
     }
-    migrated = {**document, "clusters": [], "shared_errors": []}
+    migrated = {**document, "clusters": [], "shared_errors": [], "overlap": 0}
     migrated |= dict.fromkeys(["mask_variance", "weak", "preparation"])
     for key, entries in added.items():
         if isinstance(document.get(key), dict):
@@ -188,4 +189,5 @@ def _read_provenance(entry: Mapping[str, Any], size: int) -> Provenance:
         randomizations=optional(entry, "randomizations", int),
         rep_delay=optional(entry, "rep_delay", int | float),
         default_rep_delay=optional(entry, "default_rep_delay", int | float),
+        operations=texts(entry["operations"], "operations"),
     )

@@ -28,6 +28,7 @@ def write_model(model: ReadoutModel, preparation: Preparation) -> dict[str, Any]
         "shared_errors": [error.tolist() for error in model.shared],
         "mask_variance": None if model.mask_variance is None else model.mask_variance.tolist(),
         "weak": model.weak and _write_weak(model.weak),
+        "overlap": model.overlap,
         "preparation": {key: values.tolist() for key, values in asdict(preparation).items()},
     }
 
@@ -60,6 +61,7 @@ def read_model(
             numbers(e, "shared_errors", (count,), -1, 1) for e in document["shared_errors"]
         ),
         mask_variance=None if masks is None else numbers(masks, "mask_variance", (size,), 0, 1),
+        overlap=float(numbers(document["overlap"], "overlap", (), 0, 1)),
         weak=None if weak is None else _read_weak(weak, size),
     )
 

@@ -123,7 +123,7 @@ class ShotBackend(AerSimulator):
             "metadata": {},
         }
         result = Result.from_dict(fields | {"job_id": str(uuid.uuid4()), "results": results})
-        return _FinishedJob(self, result)
+        return _FinishedJob(self, result, circuits)
 
     @property
     def _has_memory(self) -> bool:
@@ -176,9 +176,14 @@ def classical_readings(circuit: QuantumCircuit) -> tuple[Bits, list[dict[int, in
 
 
 class _FinishedJob(JobV1):
-    def __init__(self, backend: ShotBackend, result: Result) -> None:
+    def __init__(
+        self, backend: ShotBackend, result: Result, circuits: list[QuantumCircuit]
+    ) -> None:
         super().__init__(backend, result.job_id)
-        self._result = result
+        self._result, self._circuits = result, circuits
+
+    def circuits(self) -> list[QuantumCircuit]:
+        return self._circuits
 
     def result(self, timeout: float | None = None) -> Result:
         return self._result

@@ -197,7 +197,7 @@ class CorrelatedReadoutBackend(ShotBackend):
         """Write into ``states`` what the circuit leaves to be read. Return its clbits so far."""
         measured = MeasurementMap(circuit)
         qubit_of = {c: q for c, q in measured.qubit_of.items() if c not in measured.obstacles}
-        active = sorted(measured.active)
+        active = sorted(measured.touched)
         # Spectators act through their state whether or not the circuit measures them.
         unread = [qubit for qubit in active if qubit not in qubit_of.values()]
         if self.transitions is not None and measured.obstacles:

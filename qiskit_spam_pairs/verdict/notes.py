@@ -65,16 +65,16 @@ def _memory_or_spectator(fit: SparseFit, moments: Moments) -> list[str]:
     doubtful = [
         fit.model.qubits[qubit]
         for qubit, factor in enumerate(fit.model.flips)
-        if factor.spectators
-        and set(factor.spectators)
-        & set(mimics_of_memory(moments.states, qubit, moments.previous[:, qubit]))
+        if (factor.spectators or fit.preparation.has_memory[qubit])
+        and (mimics := mimics_of_memory(moments.states, qubit, moments.previous[:, qubit]))
+        and (fit.preparation.has_memory[qubit] or set(mimics).intersection(factor.spectators))
     ]
     if not doubtful:
         return []
     return [
-        f"In the order of these circuits, the spectator effect on qubit(s) {listing(doubtful)} "
-        "cannot be told from imperfect reset. Calibrating one more qubit with them tells the two "
-        "apart."
+        f"In the order of these circuits, a spectator effect on qubit(s) {listing(doubtful)} "
+        "cannot be told from imperfect reset, so the likelier cause was assumed. More qubits, or "
+        "a shuffled order, tell the two apart."
     ]
 
 

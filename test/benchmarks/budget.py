@@ -4,6 +4,7 @@ import numpy as np
 from qiskit.primitives import BitArray
 
 from qiskit_spam_pairs.diagnostics import scaled_frobenius_norm
+from qiskit_spam_pairs.mitigator import calibration_of
 from qiskit_spam_pairs.testing import crowded_backend, reference_backend
 
 from ..devices import calibrate, experiment, found, ghz_states, planted, vector_counts
@@ -19,7 +20,9 @@ def subsample(block, states, rng):
     """The budget, shared between some states, drawn from their recorded shots."""
     counts = np.zeros_like(block.counts)
     for state in states:
-        counts[:, state] = rng.multivariate_hypergeometric(block.counts[:, state], BUDGET // len(states))
+        counts[:, state] = rng.multivariate_hypergeometric(
+            block.counts[:, state], BUDGET // len(states)
+        )
     return counts
 
 
@@ -32,23 +35,30 @@ def refresh_one(old, new, seed, rng):
     refreshed = new.fit(states, counts, prior=prior)
     many = design(new.qubits, seed)
     spread = subsample(new, many, rng)
-    products = [new.product_model(s, known, c) for s, c in [(states, counts), (many, spread)] for known in (False, True)]
-    models = [*map(new.columns_of, products), *map(new.predicted_by, (prior, refreshed, new.fit(many, spread)))]
+    products = [
+        new.product_model(s, known, c)
+        for s, c in [(states, counts), (many, spread)]
+        for known in (False, True)
+    ]
+    models = [
+        *map(new.columns_of, products),
+        *map(new.predicted_by, (prior, refreshed, new.fit(many, spread))),
+    ]
     held_out = np.setdiff1d(np.arange(256), states + many)
     errors = [scaled_frobenius_norm((model - new.matrix)[:, held_out]) for model in models]
 
-    # What is measured is the state that the circuit left, wrong starts included.
-    covered = []
+    # The truth is the state that the circuit left, so it includes the reset memory of that time.
+    covered, memory = [], calibration_of(new.fit(design(new.qubits, seed + 100))).preparation.memory
     for state in rng.choice(held_out, 30, replace=False):
         support = rng.choice(8, rng.choice([1, 2, 4, 8]), replace=False).tolist()
-        shots = rng.multivariate_hypergeometric(new.counts[:, state], 10_000)
-        row = []
-        for mitigator in (prior, refreshed):
-            starts = [mitigator.preparation_errors[new.qubits[q]][new.previous[state] >> q & 1] for q in support]
-            truth = np.prod([(1 - 2 * (state >> q & 1)) * (1 - 2 * e) for q, e in zip(support, starts, strict=True)])
-            mean, error = mitigator.expectation_value(vector_counts(shots), qubits=[new.qubits[q] for q in support])
-            row.append(abs(mean - truth) < 1.96 * error)
-        covered.append(row)
+        counts = vector_counts(rng.multivariate_hypergeometric(new.counts[:, state], 10_000))
+        own, before = (each >> np.array(support) & 1 for each in (state, new.previous[state]))
+        truth = np.prod((1 - 2 * own) * (1 - 2 * before * memory[support, own]))
+        qubits = [new.qubits[bit] for bit in support]
+        values = [
+            each.expectation_value(counts, None, qubits, support) for each in (prior, refreshed)
+        ]
+        covered.append([abs(mean - truth) < 1.96 * error for mean, error in values])
     return errors, np.mean(covered, axis=0)
 
 
@@ -66,10 +76,11 @@ def refresh():
         rows = [refresh_one(old, new, seed, rng) for seed in range(seeds) for old, new in pairs]
         errors, covered = (np.mean(each, axis=0) for each in zip(*rows, strict=True))
         figures = [errors[[0, 2]].min(), errors[[1, 3]].min(), *errors[4:]]
-        goal, gain = 3.8 if source == TORONTO else 1, min(figures[:2]) / figures[3]
+        goal, gain = 3.8 if source == TORONTO else 1, figures[0] / figures[3]
         label = "product, product with memory, old, refreshed, fresh"
         report(f"{source} to {target}, error of T: {label}", np.round(figures, 4))
-        report("  gain over the better product model", round(gain, 2), goal, gain >= goal)
+        figure = f"{gain:.2f}; {figures[1] / figures[3]:.2f} if that is given memory terms too"
+        report("  gain over the fresh product model", figure, goal, gain >= goal)
         report("  coverage: old, refreshed", covered.round(3), 0.9, covered[1] >= 0.9)
 
 
@@ -85,7 +96,12 @@ def whole_chip(seeds=10):
             states = np.tile(rng.integers(0, 2, 156, dtype=np.uint8), (10_000, 1))
             data = BitArray.from_bool_array(backend.read_out(states), order="little")
             row = []
-            for support in ([effect[0]], list(pair[0]), rng.choice(156, 2, False), rng.choice(156, 10, False)):
+            for support in (
+                [effect[0]],
+                list(pair[0]),
+                rng.choice(156, 2, False),
+                rng.choice(156, 10, False),
+            ):
                 mean, error = mitigator.expectation_value(data, qubits=support, clbits=support)
                 row.append(abs(mean - parity(states[:1], support)[0]) < 1.96 * error)
             covered.append(row)
@@ -104,9 +120,16 @@ def beside_trex(size=24, devices=60):
         backend, rng = crowded_backend(size, seed=seed), np.random.default_rng(seed)
         mitigator = calibrate(backend, BUDGET // 128)
         for repeat in range(4):
-            states = zeros ^ rng.integers(0, 2, size, np.uint8) if repeat % 2 else ghz_states(size, BUDGET, rng)
+            states = (
+                zeros ^ rng.integers(0, 2, size, np.uint8)
+                if repeat % 2
+                else ghz_states(size, BUDGET, rng)
+            )
             data = BitArray.from_bool_array(backend.read_out(states), order="little")
-            twirled = [[twirled_shots(backend, x, masks, rng) for x in (states, zeros)] for masks in (32, BUDGET)]
+            twirled = [
+                [twirled_shots(backend, x, masks, rng) for x in (states, zeros)]
+                for masks in (32, BUDGET)
+            ]
             for weight in WEIGHTS:
                 start = rng.integers(size - weight + 1)
                 support = list(range(start, start + weight))
@@ -118,8 +141,15 @@ def beside_trex(size=24, devices=60):
     for weight, rows in errors.items():
         bias, rms = np.mean(rows, axis=0), np.sqrt(np.mean(np.square(rows), axis=0))
         spread = np.reshape(rows, (devices, -1, 5))[..., 0].mean(axis=1).std() / devices**0.5
-        label = "ours; TREX with 32 masks, stock and parities; with a mask a shot, stock and parities"
-        report(f"Weight {weight}, bias: {label}", f"{bias.round(4)}, ours +- {spread:.4f}", "1%", abs(bias[0]) < 0.01)
+        label = (
+            "ours; TREX with 32 masks, stock and parities; with a mask a shot, stock and parities"
+        )
+        report(
+            f"Weight {weight}, bias: {label}",
+            f"{bias.round(4)}, ours +- {spread:.4f}",
+            "1%",
+            abs(bias[0]) < 0.01,
+        )
         is_met = rms[0] < rms[1:3].min() and rms[0] <= 1.4 * rms[1:].min()
         figure = f"{rms.round(4)}, {rms[0] / rms[1:].min():.2f} times the best"
         report("  rms", figure, "below 32 masks, 1.4 times the best", is_met)

@@ -17,7 +17,7 @@ from qiskit_spam_pairs import (
     SpamPairsWarning,
     progress,
 )
-from qiskit_spam_pairs.mitigation import corrector
+from qiskit_spam_pairs.mitigation import preparer
 from qiskit_spam_pairs.testing import reference_backend
 
 from ..devices import ghz_circuit, run, small_device
@@ -76,8 +76,8 @@ def test_sweep_keeps_its_shape(mitigator, name):
 
 
 def test_sweep_points_share_their_setup(mitigator, monkeypatch):
-    build = Mock(wraps=corrector.Problem)
-    monkeypatch.setattr(corrector, "Problem", build)
+    build = Mock(wraps=preparer.Subproblem)
+    monkeypatch.setattr(preparer, "Subproblem", build)
     circuit, angles = sweep()
     PairCorrelatedMitigator(**mitigator.settings).mitigate(sample([(circuit, angles)], 10), circuit)
     assert build.call_count == 1

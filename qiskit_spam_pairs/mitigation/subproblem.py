@@ -17,14 +17,15 @@ from .links import amplification, invert, spectator_strength
 _DENSE_AMPLIFICATION = 9
 
 
-class Problem:
+class Subproblem:
     """Holds all the work that does not depend on the counts, so that it can be reused.
 
     Attributes:
         model: The asked qubits and the measured ones that affect them, directly or not, with
             the readings of inverted qubits negated.
         asked: The asked qubits, as indices into ``model``.
-        inverted: Per qubit of ``model``, whether its readings must be negated first.
+        inverted: Per qubit of ``model``, whether its readings must be negated first. None if
+            none must.
         absent: Physical qubits that affect those of ``model`` but were not measured.
         dead_neighbors: The same for those that were measured but cannot be corrected.
     """
@@ -53,8 +54,9 @@ class Problem:
         require_alive(model)
         self.asked = [place for place, qubit in enumerate(order) if qubit in asked]
         # With these bits negated, every string lies near the one that was prepared.
-        self.inverted = np.array([model.is_inverted(q) for q in range(model.size)], dtype=np.uint8)
-        self.model = model.with_readings_inverted(np.flatnonzero(self.inverted).tolist())
+        inverted = [qubit for qubit in range(model.size) if model.is_inverted(qubit)]
+        self.inverted = np.isin(range(model.size), inverted).astype(np.uint8) if inverted else None
+        self.model = model.with_readings_inverted(inverted) if inverted else model
         self.absent = [full.qubits[qubit] for qubit in sorted(absent)]
         self.dead_neighbors = [full.qubits[qubit] for qubit in sorted(dead)]
 
@@ -74,6 +76,15 @@ class Problem:
         if (is_cut or model.first_order) and model.size <= _DENSE_AMPLIFICATION:
             return amplification(invert(dense_matrix(model), model, range(model.size)))
         return partition.amplification
+
+    @cached_property
+    def variance_of_gain(self) -> float:
+        """The relative variance that the calibration gives the height of a corrected peak."""
+        model = self.model
+        errors = [max(model.average(model.flips[q], own)[1] for own in (0, 1)) for q in self.asked]
+        return sum(
+            (error / model.contrast(q)) ** 2 for error, q in zip(errors, self.asked, strict=True)
+        )
 
     @cached_property
     def inverse_elements(self) -> Elements:

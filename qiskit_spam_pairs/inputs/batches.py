@@ -1,0 +1,84 @@
+"""From whatever a user passes to ``mitigate``, to checked pubs. Every form takes this one path."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from ..calibration import Calibration
+from ..errors import SpamPairsError, warn
+from ..execution.jobs import fetch_result
+from ..execution.run_record import RunRecord, read_run
+from ..execution.settings import Settings, look_up
+from .arguments import is_list_of_lists
+from .circuit_forms import NO_CIRCUIT, Source, read_sources, source_from_qubits, sources_in_job
+from .measurement_map import MeasurementMap
+from .pubs import Pub
+from .result_forms import decoded, read_pub_data, split_into_pubs
+from .run_checks import check_run, check_twirling, objection_to
+
+
+def read_pubs(
+    data: Any,
+    circuits: Any,
+    calibration: Calibration,
+    *,
+    qubits: Any = None,
+    clbits: Any = None,
+    shots: Any = None,
+    post_select: Any = None,
+    run: RunRecord | None = None,
+) -> tuple[list[Pub], bool]:
+    """The pubs, and whether the data was that of a single one."""
+    job = data if callable(getattr(data, "result", None)) else None
+    result, circuits = decoded(data) if job is None else fetch_result(job), decoded(circuits)
+    parts, is_single = split_into_pubs(result)
+    run = run or read_run(job, None if is_single else result)
+    # The inputs of a downloaded job say how it ran, where its result does not.
+    options = look_up(circuits, "params", "options") if isinstance(circuits, dict) else None
+    if options and run.settings is None:
+        run = replace(run, settings=Settings.from_options(options))
+    sources = _sources(circuits, qubits, job, parts)
+    check_run(run, calibration.provenance)
+    pubs = []
+    for place, (part, source) in enumerate(zip(parts, sources, strict=True)):
+        pub_data = read_pub_data(part, shots, source.randomized_axes)
+        objection = None if source.is_certain else objection_to(source.circuit, calibration)
+        if objection and not _ran_as_given(source, job, place):
+            warn(
+                f"This circuit cannot have run on the calibrated device. {objection}. Its qubit "
+                "numbers are taken as physical. Pass the transpiled circuit that ran."
+            )
+        pubs.append(Pub(pub_data, source.circuit, calibration, clbits, post_select))
+        check_twirling(pubs[-1], run, calibration)
+    return pubs, is_single
+
+
+def _sources(circuits: Any, qubits: Any, job: Any, parts: list[Any]) -> list[Source]:
+    if circuits is not None and qubits is not None:
+        raise SpamPairsError("The circuit says which qubits were read. Leave out `qubits`.")
+    if qubits is not None:
+        sources = list(
+            map(source_from_qubits, qubits if is_list_of_lists(qubits) else [qubits] * len(parts))
+        )
+    elif circuits is not None:
+        sources = read_sources(circuits)
+    elif all(hasattr(part, "circuit") for part in parts):
+        sources = read_sources(parts, is_certain=True)
+    elif (held := job and sources_in_job(job)) is not None:
+        sources = held
+    else:
+        raise SpamPairsError(f"This data does not hold its circuits. {NO_CIRCUIT}")
+    if len(sources) != len(parts):
+        raise SpamPairsError(
+            f"There are {len(parts)} pub result(s) but {len(sources)} circuit(s). Pass one "
+            "transpiled circuit for each, in the order in which they ran."
+        )
+    return sources
+
+
+def _ran_as_given(source: Source, job: Any, place: int) -> bool:
+    """A simulator runs untranspiled circuits too, and its job can confirm that."""
+    held = (job and sources_in_job(job)) or []
+    ours = MeasurementMap(source.circuit).qubit_of
+    return place < len(held) and MeasurementMap(held[place].circuit).qubit_of == ours

@@ -1,0 +1,98 @@
+"""Find the circuits behind a result: in what the user passed, or in the job itself."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from qiskit import QuantumCircuit
+
+from .. import upstream
+from ..errors import SpamPairsError
+from ..execution.settings import look_up
+from .arguments import qubits_and_clbits
+
+NO_CIRCUIT = (
+    "Pass the transpiled circuit, or the list of circuits or pubs, that ran. Without them, pass "
+    "`qubits`: the physical qubit behind each bit."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The circuit behind one pub's result.
+
+    Attributes:
+        is_certain: Whether it is known to be what ran, so that it needs no checks.
+        item: The item of an Executor's program that it came from.
+    """
+
+    circuit: QuantumCircuit
+    is_certain: bool = False
+    item: Any = None
+
+    def randomized_axes(self, count: int) -> Sequence[int]:
+        """Which of the ``count`` leading axes of an Executor's arrays only repeat the circuit."""
+        swept = look_up(self.item, "samplex_arguments", "shape")
+        if swept is not None:
+            sizes = (1,) * (count - len(swept)) + tuple(swept)
+            return [axis for axis, size in enumerate(sizes) if size == 1]
+        return range(count) if not self.circuit.num_parameters and self.item is None else ()
+
+
+def read_sources(given: Any, is_certain: bool = False) -> list[Source]:
+    """From a circuit, a pub, a list of either, an Executor's program, or a job's inputs."""
+    if isinstance(given, Mapping):
+        inputs = given.get("params", given)
+        given = inputs.get("pubs") or upstream.program_in(inputs)
+    if isinstance(getattr(given, "items", None), list):
+        given = given.items
+    entries = given if isinstance(given, list | tuple) and not _is_pub(given) else [given]
+    sources = []
+    for entry in entries:
+        circuit = entry[0] if isinstance(entry, list | tuple) and entry else entry
+        circuit = getattr(circuit, "circuit", circuit)
+        if not isinstance(circuit, QuantumCircuit):
+            raise SpamPairsError(NO_CIRCUIT)
+        sources.append(
+            Source(
+                circuit,
+                is_certain,
+                entry
+                if hasattr(entry, "shape")
+                and hasattr(entry, "size")
+                and not hasattr(entry, "shots")
+                else None,
+            )
+        )
+    return sources
+
+
+def sources_in_job(job: Any) -> list[Source] | None:
+    """The circuits that a job holds, if it does."""
+    circuits = getattr(job, "circuits", None)
+    held = circuits() if callable(circuits) else getattr(job, "inputs", None)
+    try:
+        return read_sources(held or upstream.pubs_of_job(job), is_certain=True)
+    except SpamPairsError:
+        return None
+
+
+def source_from_qubits(qubits: Any) -> Source:
+    """A circuit that only says which qubit each clbit holds."""
+    physical, clbits = qubits_and_clbits(qubits, None)
+    clbits = clbits or tuple(range(len(physical)))
+    circuit = QuantumCircuit(max(physical) + 1, max(clbits) + 1)
+    circuit.measure(physical, clbits)
+    return Source(circuit, is_certain=True)
+
+
+def _is_pub(entry: Sequence[Any]) -> bool:
+    """A circuit followed by its values and shots. JSON turns that tuple into a list."""
+
+    def holds_circuit(item: Any) -> bool:
+        first = item[0] if isinstance(item, list | tuple) and item else item
+        return isinstance(getattr(first, "circuit", first), QuantumCircuit)
+
+    return len(entry) > 1 and isinstance(entry[0], QuantumCircuit) and not holds_circuit(entry[1])

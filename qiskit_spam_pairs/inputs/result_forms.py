@@ -1,0 +1,162 @@
+"""One reader for each form in which users hold their shots. All of them give ``PubData``."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import BitArray, DataBin, PubResult
+from qiskit.result import Result
+from qiskit_ibm_runtime import RuntimeDecoder
+
+from ..bits import Bits, Tally
+from ..errors import SpamPairsError
+from ..execution.run_record import randomizations_of
+from .counts import IQ_DATA, Keys, bit_array_rows, is_list_of_counts, number_of_shots, parse_counts
+
+_MASK_PREFIX = "measurement_flips."
+
+Index = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class PubData:
+    """One circuit's shots, at each point of a sweep.
+
+    Attributes:
+        registers: The width of each register, in the order of the columns, if they have names.
+        tally_at: The shots of one point.
+        keys: For unnamed bits, what their spelling says about width and registers.
+        shots: The shots of each point, or None for bare probabilities.
+        blocks: The number of twirling blocks, which is 0 without twirling and None if unknown.
+        masks_at: Where the bits are as read, the twirling mask of each row.
+    """
+
+    shape: tuple[int, ...]
+    registers: dict[str, int] | None
+    tally_at: Callable[[Index], Tally]
+    shots: float | None
+    keys: Keys | None = None
+    blocks: int | None = None
+    masks_at: Callable[[Index], Bits] | None = None
+
+
+def decoded(data: Any) -> Any:
+    """What IBM's platform offers for download is JSON, which ``json.load`` leaves as dicts."""
+    if isinstance(data, Mapping) and ("__type__" in data or "params" in data or "pubs" in data):
+        try:
+            return json.loads(json.dumps(data), cls=RuntimeDecoder)
+        except TypeError:  # it holds objects, so it has been decoded already
+            return data
+    return data
+
+
+def split_into_pubs(result: Any) -> tuple[list[Any], bool]:
+    """Each circuit's part of a result, and whether it was just one circuit's."""
+    if isinstance(result, Result):
+        return [_counts_in(result, index) for index in range(len(result.results))], False
+    is_whole = hasattr(result, "metadata") and hasattr(result, "__len__")
+    if is_list_of_counts(result) or (is_whole and not isinstance(result, Mapping | PubResult)):
+        return list(result), False
+    return [result], True
+
+
+def read_pub_data(
+    result: Any, shots: Any, randomized_axes: Callable[[int], Sequence[int]]
+) -> PubData:
+    """``randomized_axes`` says which of an Executor's leading axes are twirling, given their number."""
+    if isinstance(result, PubResult):
+        blocks = randomizations_of(result) or (0 if result.metadata else None)
+        return replace(_from_registers(dict(result.data.items())), blocks=blocks)
+    if isinstance(result, DataBin):
+        return _from_registers(dict(result.items()))
+    if isinstance(result, BitArray):
+        keys = Keys(np.zeros((0, result.num_bits), np.uint8), True)
+        return replace(_from_registers({"": result}), registers=None, keys=keys)
+    values = list(result.values())[:1] if isinstance(result, Mapping) else []
+    if values and isinstance(values[0], BitArray):
+        return _from_registers(dict(result))
+    if values and isinstance(values[0], np.ndarray) and values[0].ndim > 1:
+        return _from_executor(result, randomized_axes)
+    keys, counts = parse_counts(result)
+    tally = Tally(keys.bits, counts)
+    return PubData((), None, lambda _: tally, number_of_shots(result, counts, shots), keys)
+
+
+def _counts_in(result: Result, index: int) -> Any:
+    each = result.results[index]
+    if not each.success:
+        raise SpamPairsError(
+            f"Circuit {index} of this result failed: {each.status or result.status}."
+        )
+    data = each.data.to_dict()
+    if int(each.meas_level or 2) != 2:
+        raise SpamPairsError(IQ_DATA)
+    if not (data.get("counts") or data.get("memory")):
+        raise SpamPairsError(f"Circuit {index} of this result has no counts. Add measurements.")
+    return result.get_counts(index) if data.get("counts") else data["memory"]
+
+
+def _from_registers(arrays: Mapping[str, Any]) -> PubData:
+    if any(np.iscomplexobj(array) for array in arrays.values() if isinstance(array, np.ndarray)):
+        raise SpamPairsError(IQ_DATA)
+    if not arrays or not all(isinstance(array, BitArray) for array in arrays.values()):
+        raise SpamPairsError(
+            f"This result holds {list(arrays) or 'no data'}, not measured bits. Run the circuits, "
+            "with measurements, through a Sampler; or use PairCorrelatedEstimator."
+        )
+    first = next(iter(arrays.values()))
+    if not first.num_shots:
+        raise SpamPairsError("The result is empty. Pass the data of at least one shot.")
+
+    def tally_at(index: Index) -> Tally:
+        parts = [bit_array_rows(a[index] if index else a) for a in arrays.values() if a.num_bits]
+        return Tally(np.hstack(parts), np.ones(first.num_shots))
+
+    widths = {name: array.num_bits for name, array in arrays.items()}
+    return PubData(first.shape, widths, tally_at, first.num_shots)
+
+
+def _from_executor(
+    item: Mapping[str, Any], randomized_axes: Callable[[int], Sequence[int]]
+) -> PubData:
+    """Each register is an array of booleans, indexed [..., shot, bit]."""
+    if "pauli_signs" in item:
+        raise SpamPairsError(
+            "These shots come from circuits with injected noise, and each has a sign. Correct each "
+            "randomization's bits on their own, and combine the results with `pauli_signs`."
+        )
+    arrays = {name: array for name, array in item.items() if not name.startswith(_MASK_PREFIX)}
+    if any(array.dtype.kind in "fc" for array in arrays.values()):
+        raise SpamPairsError(IQ_DATA)
+    bits = np.concatenate(list(arrays.values()), axis=-1).astype(np.uint8)
+    if bits.max(initial=0) > 1 or not bits.size:
+        raise SpamPairsError("An Executor's result must hold booleans, indexed [..., shot, bit].")
+    has_masks = len(arrays) < len(item)
+    pooled = list(randomized_axes(bits.ndim - 2))
+    if has_masks and bits.ndim > 2 and not pooled:
+        pooled = [0]
+    shape = tuple(size for axis, size in enumerate(bits.shape[:-2]) if axis not in pooled)
+    blocks = math.prod(bits.shape[axis] for axis in pooled)
+
+    def rows(array: Bits, index: Index) -> Bits:
+        by_point = np.moveaxis(array, pooled, range(-2 - len(pooled), -2))
+        return by_point[index].reshape(-1, array.shape[-1])
+
+    def masks_at(index: Index) -> Bits:
+        masks = [np.broadcast_to(item.get(_MASK_PREFIX + n, 0), a.shape) for n, a in arrays.items()]
+        return np.hstack([rows(mask, index) for mask in masks]).astype(np.uint8)
+
+    shots = blocks * bits.shape[-2]
+    return PubData(
+        shape,
+        {name: array.shape[-1] for name, array in arrays.items()},
+        lambda index: Tally(rows(bits, index), np.ones(shots)),
+        shots,
+        blocks=blocks if pooled or has_masks else 0,
+        masks_at=masks_at if has_masks else None,
+    )

@@ -1,0 +1,176 @@
+"""Corrected distributions: q = T^-1 p, for the measured frequencies p.
+
+See "Distributions" in docs/method.md.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..bits import Bits, Flags, Floats, all_states, distinct_rows
+from ..errors import SpamPairsError
+from .local_distribution import local_distribution
+from .observables import values_on
+from .plausibility import check_corrected_share, check_distribution
+from .preparer import Options, Preparer, Task, check_cuts
+from .readings import Readings, require_kept
+from .valid import least_squares, project, project_peaks_first, unfold_exactly, unfold_locally
+
+CORRECTIONS = ("projection", "least_squares", "bayesian")
+ALWAYS_EXACT = 9
+EXACT_IF_QUICK = 12
+EXACT_IF_USEFUL = 20
+_STRINGS_PER_OBSERVED = 8  # counts that hold this share of all strings fill the space
+_NEGLIGIBLE_CUT_ERROR = 0.002
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """Values (S,) of strings (S, bits).
+
+    Attributes:
+        amplification: The most that the correction amplifies shot noise.
+        uncorrected: The mass on strings that were left as measured.
+        stands_out: For the local method, the strings that misreadings of others cannot explain.
+    """
+
+    strings: Bits
+    values: Floats
+    method: str
+    cut_error: float
+    amplification: float
+    uncorrected: float = 0.0
+    stands_out: Flags | None = None
+    kept_fraction: float = 1.0
+
+    def merged(self) -> Distribution:
+        strings, owner = distinct_rows(self.strings)
+        stands_out = None if self.stands_out is None else np.bincount(owner, self.stands_out) > 0
+        return replace(
+            self, strings=strings, values=np.bincount(owner, self.values), stands_out=stands_out
+        )
+
+    def only(self, rows: Flags) -> Distribution:
+        stands_out = None if self.stands_out is None else self.stands_out[rows]
+        return replace(
+            self, strings=self.strings[rows], values=self.values[rows], stands_out=stands_out
+        )
+
+
+def correct_distribution(
+    preparer: Preparer,
+    readings: Readings,
+    options: Options,
+    correction: str | None = None,
+    iterations: int | None = None,
+) -> Distribution:
+    """Quasi-probabilities, or probabilities if a ``correction`` is named."""
+    parts = []
+    for part, flips, share in readings.by_flips():
+        if share < 1 and readings.blocks and correction not in (None, "projection"):
+            raise SpamPairsError(
+                f'correction="{correction}" would be biased on each twirling mask\'s few shots. '
+                'Use "projection".'
+            )
+        task = preparer.task(part, part.outputs, options)
+        found = _correct(task, options.method, correction, iterations)
+        if flips is not None:
+            found = replace(found, strings=found.strings ^ flips, values=found.values * share)
+        parts.append((found, share))
+    found = parts[0][0] if len(parts) == 1 else _joined(parts)
+
+    check_corrected_share(found.uncorrected)
+    check_distribution(found.values, readings.shots, task.problem, found.cut_error)
+    # The variance that a value of 1 would have.
+    per_value = found.amplification**0.5 / (readings.shots or np.inf)
+    if found.cut_error > _NEGLIGIBLE_CUT_ERROR:
+        check_cuts(task.problem, found.cut_error, (per_value * found.values.max()) ** 0.5)
+    if (selection := readings.selection) is not None:
+        found = found.only(values_on(selection.keeps, found.strings) != 0)
+        kept = float(found.values.sum())
+        require_kept(kept, (per_value * abs(kept)) ** 0.5)
+        strings, values = found.strings[:, : selection.width], found.values / kept
+        found = replace(found, strings=strings, values=values, kept_fraction=kept).merged()
+    if correction == "projection" and found.stands_out is not None:
+        noise = (per_value / found.kept_fraction) ** 0.5
+        found = replace(found, values=project_peaks_first(found.values, found.stands_out, noise))
+    elif correction == "projection":
+        found = replace(found, values=project(found.values))
+    return found if found.values.all() else found.only(found.values != 0)
+
+
+def _joined(parts: list[tuple[Distribution, float]]) -> Distribution:
+    return replace(
+        max((found for found, _ in parts), key=lambda found: found.method == "local"),
+        strings=np.concatenate([found.strings for found, _ in parts]),
+        values=np.concatenate([found.values for found, _ in parts]),
+        uncorrected=sum(found.uncorrected * share for found, share in parts),
+        stands_out=None,
+    ).merged()
+
+
+def _correct(
+    task: Task, method: str, correction: str | None, iterations: int | None
+) -> Distribution:
+    problem, size = task.problem, task.problem.model.size
+    if method == "auto":
+        method = "exact" if correction == "least_squares" or _prefers_exact(task) else "local"
+    if method == "exact":
+        values = _exactly(task, correction, iterations)
+        found = Distribution(
+            task.to_outputs(all_states(size)), values, method, 0.0, problem.amplification
+        )
+    else:
+        found = _locally(task, correction, iterations)
+    return found if task.keeps_order and len(problem.asked) == size else found.merged()
+
+
+def _prefers_exact(task: Task) -> bool:
+    size = task.problem.model.size
+    if not ALWAYS_EXACT < size <= EXACT_IF_USEFUL:
+        return size <= ALWAYS_EXACT
+    is_small, is_quick = size <= EXACT_IF_QUICK, task.problem.exact.is_quick
+    if is_small and is_quick:
+        return True
+    # Distinct strings, so that counts and the same shots one by one get the same method.
+    tally, needed = task.tally, (1 << size) / _STRINGS_PER_OBSERVED
+    return (
+        (is_small or is_quick)
+        and len(tally.counts) >= needed
+        and len(tally.merged().counts) >= needed
+    )
+
+
+def _exactly(task: Task, correction: str | None, iterations: int | None) -> Floats:
+    channel, measured = task.channel, task.tally.frequencies()
+    if correction == "least_squares":
+        return least_squares(channel, measured)
+    if correction == "bayesian":
+        return unfold_exactly(channel, measured, iterations)
+    return channel.solve(measured)
+
+
+def _locally(task: Task, correction: str | None, iterations: int | None) -> Distribution:
+    problem = task.problem
+    if correction == "least_squares":
+        raise SpamPairsError('Least squares needs method="exact". Use "projection" or "bayesian".')
+    inverse, forward = (
+        problem.unfolding_elements if correction == "bayesian" else (problem.inverse_elements, None)
+    )
+    inverted = local_distribution(inverse, task.weak, task.in_shots)
+    values = (
+        inverted.values
+        if forward is None
+        else unfold_locally(forward, task.weak, inverted, iterations)
+    )
+    return Distribution(
+        task.to_outputs(inverted.strings),
+        values,
+        "local",
+        problem.distribution_cut_error * float(values.max()),
+        problem.amplification,
+        float(values @ inverted.seen_once),
+        inverted.stands_out() if correction == "projection" else None,
+    )

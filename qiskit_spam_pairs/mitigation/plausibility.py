@@ -1,0 +1,64 @@
+"""Warn of results that no state can have, and of distributions that were left as measured."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..bits import Floats
+from ..errors import warn
+from .subproblem import Subproblem
+
+# A result is far outside its range if it passes it by this many errors, and by this share of it.
+_FAR_IN_ERRORS = 6
+_FAR_IN_RANGE = 0.02
+_STANDS_OUT = 5  # standard errors above zero
+_MOSTLY = 0.5
+_CAUSES = (
+    "Likely causes: the counts were selected or corrected beforehand (pass all of them, with "
+    "`post_select`); the bits are not from the qubits named; twirling differs; the calibration is "
+    "stale; or it holds preparation errors (use `separate_preparation`)."
+)
+
+
+def check_mean(mean: float, error: float, bounds: tuple[float, float] | None) -> None:
+    if bounds is None or np.isnan(error):
+        return
+    low, high = bounds
+    if (
+        max(mean - high, low - mean)
+        > max(_FAR_IN_ERRORS * error, _FAR_IN_RANGE * (high - low) / 2) + 1e-9
+    ):
+        warn(
+            f"The corrected mean {mean:.4g} +- {error:.2g} is far outside its possible range, "
+            f"{low:.4g} to {high:.4g}. {_CAUSES}"
+        )
+
+
+def check_distribution(
+    values: Floats, shots: float | None, problem: Subproblem, bias: float
+) -> None:
+    """The values that stand out from shot noise cannot add up to much more than 1.
+
+    With N shots and a gain G on a string's own count, a value v has the variance G v / N.
+    """
+    if not shots:
+        return
+    per_value = problem.amplification**0.5 / shots
+    excess = float(values @ (values > _STANDS_OUT**2 * per_value)) - 1
+    if excess > _FAR_IN_RANGE + bias:
+        # The counts add up to N, so only the shots that were misread can be too few.
+        variance = (1 + excess) * (per_value - 1 / shots) + problem.variance_of_gain
+        if excess > _FAR_IN_RANGE + bias + _FAR_IN_ERRORS * variance**0.5:
+            warn(
+                f"The corrected distribution has a negative mass of {excess:.2g}, far beyond its "
+                f"noise. {_CAUSES}"
+            )
+
+
+def check_corrected_share(uncorrected: float) -> None:
+    if uncorrected > _MOSTLY:
+        warn(
+            f"{min(uncorrected, 1):.0%} of this distribution lies on strings that were seen once, "
+            "and is left uncorrected. A mean or a CVaR taken from it is the raw one. Use "
+            "`expectation_value` for means, or ask for fewer qubits."
+        )

@@ -1,0 +1,143 @@
+"""Fit a request to the model: find its subproblem, cut its readings to it, and say what is assumed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from ..bits import Bits, Tally
+from ..errors import listing, warn
+from ..model.readout_model import ReadoutModel
+from ..model.weak_effects import WeakEffects
+from .exact import ExactChannel
+from .links import strongest_link
+from .readings import Readings
+from .subproblem import Subproblem
+
+METHODS = ("auto", "exact", "local")
+_CACHED_SUBPROBLEMS = 64  # a Hamiltonian's bases and terms each have their own
+
+
+@dataclass(frozen=True)
+class Options:
+    """``absent`` is what to assume of neighbours that are not in the data."""
+
+    method: str = "auto"
+    absent: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A request, cut down to the qubits that matter for it.
+
+    Attributes:
+        tally: The readings of the subproblem's qubits, with those of inverted ones negated.
+        outputs: For each bit of the result, its physical qubit, or None for a constant 0.
+    """
+
+    problem: Subproblem
+    weak: WeakEffects | None
+    tally: Tally
+    outputs: Sequence[int | None]
+    shots: float | None
+
+    @property
+    def channel(self) -> ExactChannel:
+        return ExactChannel(self.problem.exact, self.weak)
+
+    @property
+    def in_shots(self) -> Tally:
+        """The tally, adding up to its shots. Without those, the rarest string counts as seen once."""
+        tally = self.tally
+        total = self.shots or min(tally.total / tally.counts.min(), 100.0 * len(tally.counts))
+        return (
+            tally
+            if total == tally.total
+            else Tally(tally.bits, tally.counts * (total / tally.total))
+        )
+
+    @property
+    def keeps_order(self) -> bool:
+        return tuple(self.outputs) == self.problem.model.qubits
+
+    def to_outputs(self, strings: Bits) -> Bits:
+        """From strings on the subproblem's qubits to the bits of the result."""
+        if self.keeps_order:
+            return strings
+        places = [self.problem.model.index_of.get(qubit, -1) for qubit in self.outputs]  # type: ignore[arg-type]
+        return strings.take(places, axis=1) & (np.array(places) >= 0)
+
+
+class Preparer:
+    """A model, with a cache of the subproblems last solved with it."""
+
+    def __init__(
+        self, model: ReadoutModel, flaws_of: Callable[[Sequence[int]], str | None]
+    ) -> None:
+        """``flaws_of`` says what someone who corrects certain physical qubits must be told."""
+        self.model, self._flaws_of = model, flaws_of
+        self.subproblem = lru_cache(_CACHED_SUBPROBLEMS)(self._subproblem)
+
+    def amplification(self, qubits: Collection[int]) -> float:
+        """The 1-norm of the inverse for these physical qubits, with the others idle."""
+        return self.subproblem(frozenset(qubits), frozenset(qubits), False).amplification
+
+    def task(self, readings: Readings, asked: Sequence[int | None], options: Options) -> Task:
+        qubits = [qubit for qubit in asked if qubit is not None]
+        measured, absent = frozenset(readings.column_of), options.absent
+        problem = self.subproblem(measured, frozenset(qubits), absent == "unknown")
+        if flaws := self._flaws_of(qubits):
+            warn(flaws)
+        doubtful = [qubit for qubit in problem.absent if qubit in readings.maybe_active]
+        if doubtful and absent is None:
+            warn(
+                f"Qubit(s) {listing(doubtful)} affect the readout of the qubits asked for, and are "
+                "taken as idle in 0 although they may not be. Measure them and name them too, or "
+                'pass absent_neighbors="unknown" to average over them, or "idle" to confirm.'
+            )
+        if problem.dead_neighbors:
+            warn(
+                f"Dead qubit(s) {listing(problem.dead_neighbors)} affect the readout of the qubits "
+                "asked for. Their state cannot be read, so their effect is averaged."
+            )
+        tally = readings.tally.select([readings.column_of[q] for q in problem.model.qubits])
+        if problem.inverted is not None:
+            tally = Tally(tally.bits ^ problem.inverted, tally.counts)
+        weak = self._weak_effects(problem, readings, absent)
+        return Task(problem, weak, tally, readings.outputs, readings.shots)
+
+    def _subproblem(
+        self, measured: frozenset[int], asked: frozenset[int], unknown: bool
+    ) -> Subproblem:
+        measured, asked = (
+            frozenset(map(self.model.index_of.__getitem__, each)) for each in (measured, asked)
+        )
+        return Subproblem(self.model, measured, asked, unknown)
+
+    def _weak_effects(
+        self, problem: Subproblem, readings: Readings, absent: str | None
+    ) -> WeakEffects | None:
+        """Weak spectators outside the subproblem act through their mean reading."""
+        full = self.model
+        if full.weak is None or problem.model.size == full.size:
+            return full.weak
+        unknown = full.qubits if absent == "unknown" else () if absent else readings.maybe_active
+        ones = np.array([0.5 * (qubit in unknown) for qubit in full.qubits])
+        measured = [full.index_of[qubit] for qubit in readings.column_of]
+        ones[measured] = readings.tally.means[list(readings.column_of.values())]
+        return full.weak.restrict(problem.model.places.tolist(), ones)
+
+
+def check_cuts(problem: Subproblem | None, cut_error: float, tolerated: float) -> None:
+    if problem and cut_error > tolerated:
+        strongest = strongest_link(problem.model, problem.asked)
+        can_be_exact = problem.exact.is_feasible
+        warn(
+            "The qubits are too strongly linked for the local method: the result may be off by "
+            f"about {cut_error:.2g}, which is more than its shot noise. The strongest link is "
+            f"between qubits {strongest}. "
+            + ('Use method="exact".' if can_be_exact else "Ask for fewer qubits.")
+        )
