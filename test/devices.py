@@ -1,9 +1,12 @@
 """Simulated devices, and shortcuts for calibrating and reading them."""
 
+import uuid
 from functools import cache
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.providers import BackendV2, JobStatus, JobV1, Options
+from qiskit.result import Result
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, PairCorrelatedReadoutExperiment
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
@@ -36,6 +39,54 @@ def small_device(seed=0):
         coupling_map=chain(5),
         seed=seed,
     )
+
+
+class Job(JobV1):
+    def __init__(self, backend, result):
+        super().__init__(backend, str(uuid.uuid4()))
+        self._result = result
+
+    def result(self):
+        if self._result is None:
+            raise RuntimeError("the fridge warmed up")
+        return self._result
+
+    def status(self):
+        return JobStatus.DONE if self._result else JobStatus.ERROR
+
+    def submit(self):
+        pass
+
+
+class ThirdPartyBackend(BackendV2):
+    """Returns no header, and memory only if told to."""
+
+    def __init__(self, fail=(), refuse=(), memory=False):
+        super().__init__(name="third_party")
+        self.device, self.batches = small_device(), []
+        self.fail, self.refuse, self.memory = fail, refuse, memory
+
+    target = property(lambda self: self.device.target)
+    max_circuits = None
+
+    @classmethod
+    def _default_options(cls):
+        return Options(shots=1024)
+
+    def run(self, circuits, shots, **_):
+        self.batches.append(len(circuits))
+        if len(self.batches) in self.refuse:
+            raise RuntimeError("the queue is full")
+        result = (
+            self.device.run(
+                circuits, shots=min(shots, 100_000 // len(circuits) + 4096), memory=self.memory
+            )
+            .result()
+            .to_dict()
+        )
+        for each in result["results"]:
+            del each["header"]
+        return Job(self, None if len(self.batches) in self.fail else Result.from_dict(result))
 
 
 def linked_chain(size, strength, seed=0):

@@ -1,11 +1,7 @@
-import uuid
-
 import numpy as np
 import pytest
 from qiskit.primitives import BackendSamplerV2, StatevectorSampler
-from qiskit.providers import BackendV2, JobStatus, JobV1, Options
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit.result import Result
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_aer.primitives import SamplerV2 as AerSampler
@@ -22,53 +18,9 @@ from qiskit_spam_pairs import (
     SpamPairsWarning,
 )
 
-from .devices import experiment, found, ghz_circuit, planted, run, small_device
+from .devices import ThirdPartyBackend, experiment, found, ghz_circuit, planted, run, small_device
 
 from_data = PairCorrelatedMitigator.from_experiment_data
-
-
-class Job(JobV1):
-    def __init__(self, backend, result):
-        super().__init__(backend, str(uuid.uuid4()))
-        self._result = result
-
-    def result(self):
-        if self._result is None:
-            raise RuntimeError("the fridge warmed up")
-        return self._result
-
-    def status(self):
-        return JobStatus.DONE if self._result else JobStatus.ERROR
-
-    def submit(self):
-        pass
-
-
-class ThirdPartyBackend(BackendV2):
-    """Returns no header, and memory only if told to."""
-
-    def __init__(self, fail=(), refuse=(), memory=False):
-        super().__init__(name="third_party")
-        self.device, self.batches = small_device(), []
-        self.fail, self.refuse, self.memory = fail, refuse, memory
-
-    target = property(lambda self: self.device.target)
-    max_circuits = None
-
-    @classmethod
-    def _default_options(cls):
-        return Options(shots=1024)
-
-    def run(self, circuits, shots, **_):
-        self.batches.append(len(circuits))
-        if len(self.batches) in self.refuse:
-            raise RuntimeError("the queue is full")
-        result = (
-            self.device.run(circuits, shots=min(shots, 4096), memory=self.memory).result().to_dict()
-        )
-        for each in result["results"]:
-            del each["header"]
-        return Job(self, None if len(self.batches) in self.fail else Result.from_dict(result))
 
 
 def test_third_party_backend_is_really_run():

@@ -43,13 +43,13 @@ def read_pubs(
     pubs = []
     for place, (part, source) in enumerate(zip(parts, sources, strict=True)):
         pub_data = read_pub_data(part, shots, source.randomized_axes)
+        pubs.append(Pub(pub_data, source.circuit, calibration, clbits, post_select))
         objection = None if source.is_certain else objection_to(source.circuit, calibration)
         if objection and not _ran_as_given(source, job, place):
             warn(
                 f"This circuit cannot have run on the calibrated device. {objection}. Its qubit "
                 "numbers are taken as physical. Pass the transpiled circuit that ran."
             )
-        pubs.append(Pub(pub_data, source.circuit, calibration, clbits, post_select))
         check_twirling(pubs[-1], run, calibration)
     return pubs, is_single
 

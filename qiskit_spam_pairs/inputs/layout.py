@@ -73,18 +73,18 @@ def _check_registers(
 ) -> None:
     """Warn if the spaces in the keys speak against the layout that was guessed from their width."""
     model, qubit_at = calibration.model, {column: qubit for qubit, column in column_of.items()}
-    wanted = sorted(column_of[qubit] for qubit in asked)
+    # A register as wide as `qubits` is likely to be what was meant, so less evidence will do.
+    has_rival = len(asked) in keys.registers
     for start, size in zip(accumulate([0, *keys.registers]), keys.registers, strict=False):
         columns = list(range(start, start + size))
         # Had the register been written, misreadings alone would have put some ones there.
         rates = [model.flips[model.index_of[qubit_at[column]]].table[0] for column in columns]
-        is_unwritten = not keys.bits[:, columns].any() and shots * sum(rates) > _SURELY_SOME_ONES
-        if is_unwritten or (size == len(asked) and columns != wanted):
-            cause = "is always 0, as if never written" if is_unwritten else "would fit `qubits` too"
+        expected = shots * sum(rates)
+        if not keys.bits[:, columns].any() and expected > (1 if has_rival else _SURELY_SOME_ONES):
             warn(
                 f"The keys were read as one bit for each of {listing(column_of)}, in that order. "
-                f"But their register of bits {start} to {columns[-1]} {cause}. Pass `qubits` with "
-                "`clbits`, or use `mitigate(counts, circuit)`."
+                f"But their register of bits {start} to {columns[-1]} is always 0, as if never "
+                "written. Pass `qubits` with `clbits`, or use `mitigate(counts, circuit)`."
             )
             return
 

@@ -54,6 +54,11 @@ class PairCorrelatedSampler(BaseSamplerV2):
         1.0
     """
 
+    _given: PairCorrelatedMitigator | None
+    _fitted: PairCorrelatedMitigator | None
+    _max_age: float
+    _lock: threading.RLock
+
     def __init__(
         self,
         sampler_or_backend: Any,

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from qiskit.quantum_info import Operator, Pauli, PauliList, SparsePauliOp
+from qiskit.quantum_info import Operator, Pauli, SparsePauliOp, Statevector
 
 from qiskit_spam_pairs import SpamPairsError
 
@@ -58,10 +58,10 @@ def test_every_kind_of_diagonal(mitigator, counts, diagonal, values, method):
         ([1, -1], r"need 2\^3 values"),
         ({8: 1}, "4 bits wide, but 3"),
         ({}, "empty"),
-        (PauliList(["ZZZ"]), "to a SparsePauliOp"),
+        (Statevector.from_label("000"), "to a SparsePauliOp"),
         (SparsePauliOp("ZZZ", 1j), "real"),
         ([np.nan] * 8, "finite"),
-        (["ZZZ", "IIZ"], "real numbers"),
+        ([1, "IIZ"], "real numbers"),
         (lambda key: key.missing, "function failed"),
     ],
 )

@@ -87,7 +87,7 @@ def test_keys_without_width_that_could_be_either_warn(mitigator):
         ({"qubits": [1, 9]}, r"Unknown qubit\(s\) 9"),
         ({"qubits": []}, "between 1 and"),
         ({"qubits": [0.5]}, "must hold integers"),
-        ({"qubits": {0: 1}}, "order matters"),
+        ({"qubits": {0, 1}}, "order matters"),
         ({"qubits": [0, 1], "clbits": [0]}, "2 qubits but 1 clbits"),
         ({"qubits": [0, 1], "clbits": [2, 2]}, "duplicate"),
         ({"qubits": [0], "clbits": [5]}, "5 bits wide, but 6"),

@@ -131,7 +131,7 @@ def test_overwritten_clbit_holds_its_last_measurement(mitigator):
 
 def gate_after(circuit):
     circuit.measure(1, 0)
-    circuit.reset(1)
+    circuit.cx([1, 2, 3], [2, 3, 4])
 
 
 def gate_after_barrier(circuit):
@@ -197,7 +197,7 @@ def test_mismatched_input(mitigator):
         ((result[0], sweep()[0]), "registers"),
         ((result[0], partly_measured), "never writes"),
         ((result[0], None), "Pass the transpiled circuit"),
-        (({"00000": 1}, circuit), "quasi_probabilities"),
+        ((5, circuit), "Expected counts"),
         ((iq, circuit), "level-1"),
     ]:
         with pytest.raises(SpamPairsError, match=phrase):
