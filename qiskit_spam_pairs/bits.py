@@ -17,6 +17,8 @@ Ints: TypeAlias = NDArray[Any]
 Flags: TypeAlias = NDArray[np.bool_]
 
 _ROWS_AT_ONCE = 1 << 13
+_FEW_BITS = 1 << 16  # up to here, one product is quicker than packing
+_POWERS = 2.0 ** np.arange(53)  # all that a double holds exactly
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +28,7 @@ class Tally:
     bits: Bits
     counts: Floats
 
-    @property
+    @cached_property
     def total(self) -> float:
         return float(self.counts.sum())
 
@@ -40,8 +42,20 @@ class Tally:
             return self
         return Tally(self.bits.take(np.asarray(columns, dtype=np.intp), axis=1), self.counts)
 
+    def with_zeros_outside(self, columns: Sequence[int]) -> Tally:
+        if len(columns) == self.bits.shape[1]:
+            return self
+        return Tally(self.bits * np.isin(np.arange(self.bits.shape[1]), columns), self.counts)
+
     def merged(self) -> Tally:
         """One row per distinct string, in ascending order."""
+        words = to_words(self.bits)
+        if words.shape[1] == 1:
+            # Counts are distinct as they come, and only need to be sorted.
+            order = words[:, 0].argsort()
+            ordered = words.take(order)
+            if (ordered[1:] != ordered[:-1]).all():
+                return Tally(self.bits.take(order, axis=0), self.counts.take(order))
         distinct, owner = distinct_rows(self.bits)
         return Tally(distinct, np.bincount(owner, self.counts))
 
@@ -66,6 +80,8 @@ def encode(bits: Bits, columns: Sequence[int]) -> Ints:
 
 def encode_many(bits: Bits, weights: Floats) -> Ints:
     """weights @ bits.T as integers, (K, S), for K rows of weights that each sum to below 2^24."""
+    if len(bits) <= _ROWS_AT_ONCE:
+        return (weights @ bits.T.astype(np.float32)).astype(np.int32)
     codes = np.empty((len(weights), len(bits)), dtype=np.int32)
     for start in range(0, len(bits), _ROWS_AT_ONCE):
         chunk = slice(start, start + _ROWS_AT_ONCE)
@@ -88,6 +104,8 @@ def unpack(octets: Bits, width: int) -> Bits:
 
 def to_words(bits: Bits) -> NDArray[np.uint64]:
     """Rows as 64-bit words, least significant first."""
+    if bits.size < _FEW_BITS and bits.shape[1] <= len(_POWERS):
+        return (bits @ _POWERS[: bits.shape[1]]).astype(np.uint64)[:, None]
     octets = pack(bits)
     padded = np.zeros((len(bits), max(1, -(-octets.shape[1] // 8)) * 8), dtype=np.uint8)
     padded[:, : octets.shape[1]] = octets

@@ -38,6 +38,7 @@ class Corrector:
     def __init__(self, calibration: Calibration) -> None:
         self.calibration = calibration
         self.preparer = Preparer(calibration.model, partial(flaws_on_use, calibration.verdict))
+        self.preparer.warm_up()
 
     def read_counts(
         self, data: Any, qubits: Any, clbits: Any, shots: Any

@@ -100,6 +100,8 @@ def parse_keys(keys: Sequence[Any]) -> Keys:
 
 
 def _registers(key: str) -> tuple[int, ...]:
+    if key.isdigit():
+        return (len(key),)
     return tuple(len(part.replace("_", "")) for part in reversed(key.split()))
 
 
@@ -142,23 +144,29 @@ def parse_counts(data: Any) -> tuple[Keys, Floats]:
     except (TypeError, ValueError, OverflowError) as error:
         raise SpamPairsError(f"Counts must be real numbers: {error}.") from error
     keys = list(data)
+    are_positive = len(counts) and counts.min() > 0 and counts.max() < np.inf
+    if not are_positive:
+        _require_valid_counts(data, counts)
+    parsed = parse_keys(keys)
+    # Qiskit's distributions have integer keys, but remember the width of padded strings.
+    width = _checked_width(upstream.width_of_distribution(data))
+    if width > parsed.width:
+        parsed = Keys(parsed.as_wide_as(width, "keys", ""), True)
+    if are_positive:
+        return parsed, counts
+    return replace(parsed, bits=parsed.bits[counts > 0]), counts[counts > 0]
+
+
+def _require_valid_counts(data: Mapping[Any, Any], counts: Floats) -> None:
     invalid = np.flatnonzero(~(np.isfinite(counts) & (counts >= 0)))
     if len(invalid):
-        key = keys[invalid[0]]
+        key = list(data)[invalid[0]]
         raise SpamPairsError(
             f"The count of {key!r:.80} is {data[key]}, but counts cannot be negative, NaN or "
             "infinite. Pass raw counts, not a distribution that was already corrected."
         )
     if not counts.any():
         raise SpamPairsError("The counts are empty. Pass the data of at least one shot.")
-    parsed = parse_keys(keys)
-    # Qiskit's distributions have integer keys, but remember the width of padded strings.
-    width = _checked_width(upstream.width_of_distribution(data))
-    if width > parsed.width:
-        parsed = Keys(parsed.as_wide_as(width, "keys", ""), True)
-    if counts.all():
-        return parsed, counts
-    return replace(parsed, bits=parsed.bits[counts > 0]), counts[counts > 0]
 
 
 def is_memory(data: Any) -> bool:
@@ -218,10 +226,13 @@ def _plain_bit_strings(keys: Sequence[str]) -> Bits | None:
     if not width or len(text) != len(keys) * (width + 1):
         return None
     characters = np.frombuffer(text, dtype=np.uint8).reshape(len(keys), -1)
-    separators = [place for place, letter in enumerate(keys[0] + "\n") if letter in " \n"]
-    if (characters[:, separators] != characters[0, separators]).any() or len(separators) > width:
-        return None
-    digits = np.delete(characters, separators, axis=1) if separators[1:] else characters[:, :-1]
+    digits = characters[:, :-1]
+    # A key of another length would put its line end among the digits, which the last line catches.
+    if " " in keys[0]:
+        spaces = characters[0, :-1] == ord(" ")
+        if spaces.all() or (digits[:, spaces] != ord(" ")).any():
+            return None
+        digits = digits[:, ~spaces]
     bits = np.subtract(digits[:, ::-1], ord("0"), order="C")
     return bits if bits.max() <= 1 else None
 

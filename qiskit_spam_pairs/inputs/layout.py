@@ -92,6 +92,8 @@ def _check_registers(
 def _without_clbits(
     keys: Keys, asked: Sequence[int], in_register: dict[int, int]
 ) -> dict[int, int]:
+    if tuple(in_register) == asked and keys.fits(len(asked)):
+        return in_register
     as_asked = {qubit: bit for bit, qubit in enumerate(asked)}
     if keys.fits(len(asked)):
         could_be_register = len(asked) < len(in_register) and keys.fits(len(in_register))

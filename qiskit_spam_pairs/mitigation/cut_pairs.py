@@ -17,10 +17,11 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
-from ..bits import Bits, Floats, Ints, encode_many
+from ..bits import Bits, Floats, Ints
 from ..model.factor import Factor
 from ..model.readout_model import ReadoutModel
 from ..model.weak_effects import WeakEffects
@@ -43,17 +44,17 @@ class CutPairs:
         rates = model.average_flip_rates()
         steady = -1 / (1 - rates[:, ::-1]) if inverse else (2 * rates - 1) / (1 - rates)
         steady[[qubit not in asked for qubit in range(model.size)]] = 0
-        self._steady = steady.astype(np.float32)
+        self._steady = steady
 
         count = len(self.pairs)
         self._weights = np.zeros((count, model.size), dtype=np.float32)
-        self._ends = np.zeros((2, model.size, count), dtype=np.float32)
-        self.numbers = np.full((model.size, model.size), count, dtype=np.int32)
+        self._ends = np.zeros((model.size, 2 * count), dtype=np.float32)
+        self.numbers = np.full((model.size, model.size), count, dtype=np.intp)
         tables = [np.zeros((3, 0))]
         for number, pair in enumerate(self.pairs):
             first, second = pair.targets
             self._weights[number, list(pair.scope)] = 1 << np.arange(len(pair.scope))
-            self._ends[0, first, number] = self._ends[1, second, number] = 1
+            self._ends[first, number] = self._ends[second, count + number] = 1
             self.numbers[first, second] = self.numbers[second, first] = number
             cells = np.arange(len(pair.table))
             low, high = cells & 1, cells >> 1 & 1
@@ -62,36 +63,47 @@ class CutPairs:
             ratio = 4 * pair.table / np.maximum(contrast, _SMALLEST_CONTRAST)
             joint = np.log1p(ratio.clip(min=_SMALLEST_CONTRAST - 1)) / 4
             tables.append(
-                np.array([joint, joint * steady[second, high], joint * steady[first, low]])
+                np.array([joint, joint * steady[second, high] / 2, joint * steady[first, low] / 2])
             )
-        self._joint, *self._pulls = np.hstack(tables).astype(np.float32)
-        self._starts = np.cumsum([table.shape[1] for table in tables[:-1]], dtype=np.int32)[:, None]
+        # One more pair, of strength 0, stands for any two qubits that are not a cut pair.
+        self._starts = np.cumsum([table.shape[1] for table in tables], dtype=np.int32)[:, None]
+        self._tables = np.hstack([*tables, np.zeros((3, 1))]).astype(np.float32)
+        self._linear_map = lru_cache(maxsize=1)(self._build_linear_map)
 
     def at(self, strings: Bits, weak: WeakEffects | None) -> Links | None:
         """The quantities that depend on one of the two strings only, for S strings."""
         if not self.pairs and weak is None:
             return None
-        count, size = strings.shape
-        scales, pulls = np.empty(count), np.empty((size, count), dtype=np.float32)
-        joint = np.zeros((len(self.pairs) + 1, count), dtype=np.float32)
-        for start in range(0, count, _STRINGS_AT_ONCE):
-            chunk = slice(start, start + _STRINGS_AT_ONCE)
-            ones = strings[chunk].T.astype(np.float32)
-            steady = self._steady[:, :1] + ones * (self._steady[:, 1:] - self._steady[:, :1])
-            cells = encode_many(strings[chunk], self._weights) + self._starts
-            joint[:-1, chunk] = self._joint.take(cells)
-            pull = self._ends[0] @ self._pulls[0].take(cells)
-            pull += self._ends[1] @ self._pulls[1].take(cells)
-            shifts: Floats | float = 0.0
-            if weak is not None:
-                pull += weak.joint.astype(np.float32) @ steady
-                shifts = weak.shifts.astype(np.float32) @ ones
-                shifts += weak.offsets.astype(np.float32)[:, None]
-            scales[chunk] = np.exp(self.sign * ((pull / 2 + shifts) * steady).sum(axis=0))
-            pulls[:, chunk] = pull + shifts
-        return Links(
-            self, strings, self._steady, scales, pulls, joint, weak.joint if weak else None
+        chunks = range(0, len(strings), _STRINGS_AT_ONCE)
+        parts = [self._of_strings(strings[at : at + _STRINGS_AT_ONCE], weak) for at in chunks]
+        arrays = (
+            parts[0] if len(parts) == 1 else [np.hstack(each) for each in zip(*parts, strict=True)]
         )
+        return Links(self, weak.joint if weak else None, *arrays)
+
+    def _of_strings(self, strings: Bits, weak: WeakEffects | None) -> tuple[Floats, ...]:
+        count, size = strings.shape
+        matrix, offsets = self._linear_map(weak)
+        linear = matrix @ strings.T.astype(np.float32) + offsets
+        steady, half_pulls, shifts = linear[: 3 * size].reshape(3, size, count)
+        by_pair = self._tables.take(linear[3 * size :].astype(np.intp), axis=1)
+        half_pulls += self._ends @ by_pair[1:, :-1].reshape(-1, count)
+        shifts += half_pulls
+        scales = np.exp(self.sign * np.einsum("qs,qs->s", shifts, steady))
+        return scales, steady + 1, self.sign * (shifts + half_pulls), self.sign * by_pair[0]
+
+    def _build_linear_map(self, weak: WeakEffects | None) -> tuple[Floats, Floats]:
+        """From a string's bits to its a, its weak w.a / 2, its d, and the cell of each pair."""
+        size = len(self._steady)
+        steady = np.column_stack([np.diag(np.diff(self._steady)[:, 0]), self._steady[:, 0]])
+        rows = [steady, np.zeros((2 * size, size + 1))]
+        if weak is not None:
+            rows[1] = np.vstack(
+                [weak.joint @ steady / 2, np.column_stack([weak.shifts, weak.offsets])]
+            )
+        rows.append(np.hstack([np.vstack([self._weights, np.zeros(size)]), self._starts]))
+        whole = np.vstack(rows).astype(np.float32)
+        return np.ascontiguousarray(whole[:, :-1]), whole[:, -1:].copy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,19 +111,18 @@ class Links:
     """The links' strengths at each of S strings of n bits.
 
     Attributes:
-        steady: a_i for a bit 0 and a bit 1, (n, 2).
         scales: exp(s t), (S,).
-        pulls: d + w.a, (n, S).
-        joint: w of each cut pair, and then a row of zeros, (P + 1, S).
+        unflipped: 1 + a_i, (n, S).
+        pulls: s (d + w.a), (n, S).
+        joint: s w of each cut pair, and then a row of zeros, (P + 1, S).
     """
 
     cut_pairs: CutPairs
-    strings: Bits
-    steady: Floats
+    weak_joint: Floats | None
     scales: Floats
+    unflipped: Floats
     pulls: Floats
     joint: Floats
-    weak_joint: Floats | None
 
     def factors(self, string_of: Ints, entry: Ints, qubit: Ints, ratios: Floats) -> Floats:
         """The factor of each of E entries, (E,).
@@ -122,42 +133,32 @@ class Links:
             qubit: Its qubit.
             ratios: Its 1 + r_i.
         """
-        factors, sign = self.scales.take(string_of), self.cut_pairs.sign
-        if not len(entry):
-            return factors
-        count, size = self.strings.shape
-        string = string_of.take(entry)
-        bit = self.strings.take(string * size + qubit)
-        large = ratios - 1 - self.steady.take(2 * qubit + bit)
-        singles = 1 + sign * self.pulls.take(qubit * count + string) * large
+        count, size = len(self.scales), len(self.pulls)
+        factors, string = self.scales.take(string_of).astype(float), string_of.take(entry)
+        place = qubit * count + string
+        large = ratios - self.unflipped.take(place)
+        singles = 1 + self.pulls.take(place) * large
         singles[np.abs(singles) < _SMALLEST_FACTOR] = _SMALLEST_FACTOR
         np.multiply.at(factors, entry, singles)
+        large /= singles
 
         first, second = _pairs_within_entries(entry)
-        if not len(first):
-            return factors
         ends = qubit.take(first) * size + qubit.take(second)
-        joint = self.joint.take(
-            self.cut_pairs.numbers.take(ends) * np.intp(count) + string.take(first)
-        )
+        joint = self.joint.take(self.cut_pairs.numbers.take(ends) * count + string.take(first))
         if self.weak_joint is not None:
-            joint = joint + self.weak_joint.take(ends)
-        large /= singles
-        rho = sign * joint * large.take(first) * large.take(second)
+            joint = joint + self.cut_pairs.sign * self.weak_joint.take(ends)
+        rho = joint * large.take(first) * large.take(second)
         by_bit = np.bincount(first, rho, len(entry)) + np.bincount(second, rho, len(entry))
-        one_pair = np.bincount(entry, by_bit, len(factors)) / 2
-        overlapping = np.bincount(entry, by_bit**2, len(factors))
-        overlapping -= np.bincount(entry.take(first), rho**2, len(factors))
-        return factors * (1 + one_pair + (one_pair**2 - overlapping) / 2)
+        owner = entry.take(first)
+        # Each pair, times half of the sum of those that share no qubit with it.
+        total = np.bincount(owner, rho, len(factors))
+        apart = total.take(owner) - by_bit.take(first) - by_bit.take(second) + rho
+        return factors * (1 + total + np.bincount(owner, rho * apart, len(factors)) / 2)
 
 
 def _pairs_within_entries(entry: Ints) -> tuple[Ints, Ints]:
     """The places (i, j), i < j, in an ascending array that hold the same value."""
-    firsts, seconds = [entry[:0]], [entry[:0]]
-    for gap in range(1, _WIDEST_GAP):
-        places = np.flatnonzero(entry[gap:] == entry[:-gap])
-        if not len(places):
-            break
-        firsts.append(places)
-        seconds.append(places + gap)
-    return np.concatenate(firsts), np.concatenate(seconds)
+    following = np.arange(1, len(entry) + 1)
+    later = np.minimum(np.bincount(entry).cumsum().take(entry) - following, _WIDEST_GAP)
+    first = np.arange(len(entry)).repeat(later)
+    return first, np.arange(len(first)) + (following + later - later.cumsum()).take(first)

@@ -14,14 +14,19 @@ from ..errors import SpamPairsError
 from .local_distribution import local_distribution
 from .observables import values_on
 from .plausibility import check_corrected_share, check_distribution
-from .preparer import Options, Preparer, Task, check_cuts
+from .preparer import (
+    ALWAYS_EXACT,
+    EXACT_IF_QUICK,
+    EXACT_IF_USEFUL,
+    Options,
+    Preparer,
+    Task,
+    check_cuts,
+)
 from .readings import Readings, require_kept
 from .valid import least_squares, project, project_peaks_first, unfold_exactly, unfold_locally
 
 CORRECTIONS = ("projection", "least_squares", "bayesian")
-ALWAYS_EXACT = 9
-EXACT_IF_QUICK = 12
-EXACT_IF_USEFUL = 20
 _STRINGS_PER_OBSERVED = 8  # counts that hold this share of all strings fill the space
 _NEGLIGIBLE_CUT_ERROR = 0.002
 

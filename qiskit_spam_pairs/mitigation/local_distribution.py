@@ -1,4 +1,8 @@
-"""Distributions on wide registers: the inverse of the whole matrix, at the observed strings."""
+"""Distributions on wide registers: the inverse of the whole matrix, at the observed strings.
+
+q(x) = sum_y T^-1(x, y) c(y) / N, for S observed strings x and y with the counts c, (S,). See
+"Distributions" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,6 @@ import numpy as np
 from ..bits import Bits, Flags, Floats, Ints, Tally, distinct_rows
 from ..model.weak_effects import WeakEffects
 from .elements import Elements
-from .near_pairs import near_pairs
 
 _BATCH = 1 << 15
 _RARITY = 4  # the power that sends nearly all of the missing mass to the strings seen once
@@ -52,23 +55,24 @@ def local_distribution(
     elements: Elements, weak: WeakEffects | None, tally: Tally
 ) -> LocalDistribution:
     """The counts must be in shots, since the strings seen only once are treated apart."""
-    readings = Tally(_only(tally.bits, elements.used), tally.counts).merged()
-    if len(elements.used) == len(elements.asked):
-        strings, string_of = readings.bits, np.arange(len(readings.counts))
-    else:
-        strings, string_of = distinct_rows(_only(readings.bits, sorted(elements.asked)))
+    readings = tally.with_zeros_outside(elements.used).merged()
+    strings, counts, string_of = readings.bits, readings.counts, None
+    if len(elements.used) > len(elements.asked):
+        strings, string_of = distinct_rows(readings.with_zeros_outside(sorted(elements.asked)).bits)
         order = np.argsort(string_of, kind="stable")
         readings, string_of = Tally(readings.bits[order], readings.counts[order]), string_of[order]
-    counts = np.bincount(string_of, readings.counts)
+        counts = np.bincount(string_of, readings.counts)
     entries = elements.between(strings, readings.bits, weak)
 
-    own = np.zeros(len(strings))
-    for start in range(0, len(string_of), _BATCH):
-        rows = np.arange(start, min(start + _BATCH, len(string_of)))
-        np.add.at(own, string_of[rows], entries(string_of[rows], rows) * readings.counts[rows])
-    passed_on = np.zeros(len(strings))
-    for source, target in _by_reading(near_pairs(strings, counts, elements), string_of):
-        np.add.at(passed_on, target, entries(target, source) * readings.counts[source])
+    # The first half is what each string gets from the others, and the second its own term.
+    sums, size = np.zeros(2 * len(strings)), len(strings)
+    for origin, target in elements.near_pairs.find(strings, counts):
+        for source, rows in (
+            [(origin, slice(None))] if string_of is None else _by_reading(origin, string_of)
+        ):
+            places = (target + size * (origin == target))[rows]
+            np.add.at(sums, places, entries(target[rows], source) * readings.counts.take(source))
+    passed_on, own = sums[:size], sums[size:]
 
     # Keeping only observed strings favours the lucky ones: a string seen once stands for many
     # that were missed, whose values would have cancelled its own. Dropping its own term removes
@@ -85,24 +89,12 @@ def local_distribution(
     )
 
 
-def _only(bits: Bits, columns: list[int]) -> Bits:
-    if len(columns) == bits.shape[1]:
-        return bits
-    return bits * np.isin(np.arange(bits.shape[1]), columns)
-
-
-def _by_reading(pairs: Iterator[tuple[Ints, Ints]], string_of: Ints) -> Iterator[tuple[Ints, Ints]]:
-    """Replace each origin by the readings that share its string, in batches of bounded size."""
-    sizes = np.bincount(string_of)
-    firsts = np.cumsum(sizes) - sizes
-    for origin, other in pairs:
-        if len(sizes) == len(string_of):
-            for start in range(0, len(origin), _BATCH):
-                yield origin[start : start + _BATCH], other[start : start + _BATCH]
-            continue
-        ends = np.cumsum(sizes[origin])
-        total = int(sizes[origin].sum())
-        for start in range(0, total, _BATCH):
-            places = np.arange(start, min(start + _BATCH, total))
-            pair = np.searchsorted(ends, places, side="right")
-            yield firsts[origin[pair]] + ends[pair] - 1 - places, other[pair]
+def _by_reading(origins: Ints, string_of: Ints) -> Iterator[tuple[Ints, Ints]]:
+    """Batches of the readings that share each origin's string, and of that origin's place."""
+    firsts, ends = (np.searchsorted(string_of, origins, side) for side in ("left", "right"))
+    totals = np.cumsum(ends - firsts)
+    total = int(totals[-1]) if len(totals) else 0
+    for start in range(0, total, _BATCH):
+        places = np.arange(start, min(start + _BATCH, total))
+        owner = np.searchsorted(totals, places, side="right")
+        yield firsts[owner] + totals[owner] - 1 - places, owner

@@ -13,13 +13,12 @@ import numpy as np
 
 from ..bits import all_states, distinct_rows, encode
 from ..errors import warn
-from .distributions import EXACT_IF_QUICK, EXACT_IF_USEFUL
 from .evaluation import Evaluation, sampling_variance
 from .local_distribution import local_distribution
 from .local_expectation import LocalExpectation
 from .observables import DiagonalFunction, Observable, ProductSum, flipped, product_of
 from .plausibility import check_mean
-from .preparer import Options, Preparer, Task, check_cuts
+from .preparer import EXACT_IF_QUICK, EXACT_IF_USEFUL, Options, Preparer, Task, check_cuts
 from .readings import Readings, require_kept
 
 _MAX_PROJECTORS = 10  # a function of up to this many qubits is written out as projectors

@@ -1,66 +1,134 @@
-"""Find the pairs of observed strings that readout errors connect, without trying all pairs.
+"""Find the pairs of observed strings that readout errors connect.
 
-A string seen c times passes about c w counts to a string one "move" of weight w away, so it
-tries only the moves for which that is not negligible. Strings are looked up by a hash that is
-linear under XOR, which makes trying a move one XOR and one table read.
+A string seen c times passes about c w counts to a string that differs in the set D, where w is the
+product of the flip rates in D, with a correlated set's own rate in place of its qubits'. Only pairs
+with c w above a small threshold are kept. See "Distributions" in docs/method.md.
+
+Among few strings, log w of all pairs is one matrix product. Among many, each string tries its
+likeliest sets D, its "moves", by looking up a hash that is linear under XOR.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Collection, Iterator
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..bits import Bits, Floats, Ints, pack
-from .elements import Elements
+from ..model.readout_model import ReadoutModel
 
 Hashes = NDArray[np.uint64]
 
-_NEGLIGIBLE_COUNT = 2e-3
+_NEGLIGIBLE_COUNT = 0.01
+_LEAST_RATE = 1.05 * _NEGLIGIBLE_COUNT  # so that even a string seen once meets all single flips
+_MOST_RATE = 0.9
 _MOVES_PER_SHOT_AND_QUBIT = 8
-_MAX_MOVES = 200_000
-_ALL_PAIRS_BELOW = 400
+_MAX_MOVES = 1 << 16
+_PRODUCT_BELOW = 1200  # strings; hashing is quicker from here on
+_PRODUCTS_PER_MOVE = 3  # so many entries of the matrix product take as long as trying one move
+_SLOTS_PER_STRING = 32  # so that few tries of an absent string get past the first look
 _CHUNK = 1 << 17
 
 
-def near_pairs(
-    strings: Bits, counts: Floats, elements: Elements, origins: Ints | None = None
-) -> Iterator[tuple[Ints, Ints]]:
-    """Yield batches of (origin, other), rows of ``strings``. No pair comes twice or is (i, i)."""
-    size = len(strings)
-    origins = np.arange(size) if origins is None else origins
-    origins = origins[np.argsort(-counts[origins], kind="stable")]
-    if size < _ALL_PAIRS_BELOW or not len(origins):
-        yield from all_pairs(origins, size)
-        return
+class NearPairs:
+    """The likely sets of flips on the asked qubits of a model."""
 
-    keys = np.random.default_rng(0).integers(1, 1 << 63, -(-strings.shape[1] // 8) * 8, np.uint64)
-    # The few heaviest strings would need very many moves. They meet every string instead.
-    lightest = _NEGLIGIBLE_COUNT / counts[origins[min(8, len(origins) - 1)]]
-    weights, moves, lightest = _moves(elements, keys, lightest, min(_MAX_MOVES, 4 * size))
-    wanted = _NEGLIGIBLE_COUNT / counts[origins]
-    affordable = counts[origins] * _MOVES_PER_SHOT_AND_QUBIT * len(elements.asked)
-    need_more = (wanted < lightest / 2) & (affordable > max(len(moves), size / 8))
-    heavy = min(int(need_more.sum()), max(16, 20_000_000 // size))
-    yield from all_pairs(origins[:heavy], size)
+    def __init__(self, model: ReadoutModel, asked: Collection[int]) -> None:
+        rates = np.array([(each.table.mean() + each.table.max()) / 2 for each in model.flips])
+        rates = rates.clip(_LEAST_RATE, _MOST_RATE)
+        self._sets: list[tuple[tuple[int, ...], float]] = [((q,), rates[q]) for q in sorted(asked)]
+        for joint in model.joints:
+            members, rate = tuple(q for q in joint.targets if q in asked), abs(joint.table).max()
+            if len(members) > 1 and rate > 2 * rates[list(members)].prod():
+                self._sets.append((members, min(float(rate), _MOST_RATE)))
+        self._size, self._asked = model.size, len(asked)
+        self._keys = np.random.default_rng(0).integers(1, 1 << 63, model.size + 7, np.uint64)
+        self._moves = lru_cache(maxsize=8)(self._list_moves)
 
-    reach = np.minimum(np.searchsorted(-weights, -wanted, side="right"), affordable).astype(int)
-    index = _Index(strings, keys)
-    start = heavy
-    while start < len(origins) and reach[start]:
-        tried = moves[: reach[start]]
-        batch = reach[start : start + max(1, 4 * _CHUNK // len(tried))]
-        stop = start + int(np.count_nonzero(batch >= 0.8 * len(tried)))
-        yield index.probe(origins[start:stop], tried)
-        start = stop
+        # With s = 1 - 2x and t = 1 - 2y, a bit differs by (1 - s t) / 2, and two both differ by the
+        # product of that. So log w is a constant plus a weighted sum of products s t.
+        pairs = [(members, rate) for members, rate in self._sets if len(members) == 2]
+        self._ends = np.array([members for members, _ in pairs], np.intp).reshape(-1, 2).T
+        gains = np.log([rate for _, rate in pairs]) - np.log(rates[self._ends]).sum(axis=0)
+        by_bit = (
+            -np.log(rates) / 2 - np.bincount(self._ends.ravel(), np.tile(gains, 2), model.size) / 4
+        )
+        self._weights = np.append(by_bit, gains / 4).astype(np.float32)[:, None]
+        self._least = math.log(_NEGLIGIBLE_COUNT) + float(self._weights.sum())
+
+    def find(
+        self, strings: Bits, counts: Floats, origins: Ints | None = None
+    ) -> Iterator[tuple[Ints, Ints]]:
+        """Yield batches of (origin, other), rows of ``strings``. Each origin meets itself too."""
+        size = len(strings)
+        if size < _PRODUCT_BELOW:
+            yield from self._by_product(strings, counts, origins)
+            return
+        origins = np.arange(size) if origins is None else origins
+        origins = origins[np.argsort(-counts[origins], kind="stable")]
+        # The few heaviest strings would need very many moves. They meet every string instead.
+        heavy = min(len(origins), _PRODUCTS_PER_MOVE * 4)
+        if heavy < len(origins):
+            depth = math.ceil(math.log2(max(counts[origins[heavy]], 1) / _NEGLIGIBLE_COUNT))
+            weights, moves = self._moves(depth, min(_MAX_MOVES, 1 << size.bit_length()))
+            reach = np.searchsorted(-weights, -_NEGLIGIBLE_COUNT / counts[origins], side="right")
+            reach = np.minimum(reach, counts[origins] * _MOVES_PER_SHOT_AND_QUBIT * self._asked)
+            heavy = max(heavy, int((reach * _PRODUCTS_PER_MOVE > size).sum()))
+            yield from _Index(strings, self._keys).probe(
+                origins[heavy:], reach[heavy:].astype(int).clip(1), moves
+            )
+        yield from self._by_product(strings, counts, origins[:heavy])
+
+    def _by_product(
+        self, strings: Bits, counts: Floats, origins: Ints | None
+    ) -> Iterator[tuple[Ints, Ints]]:
+        least = self._least - np.log(np.maximum(counts, 1, dtype=np.float32))
+        if origins is None:
+            signs = self._signs(strings)
+            yield _places((signs * self._weights).T @ signs > least[:, None])
+            return
+        weighted = (self._signs(strings[origins]) * self._weights).T
+        step = max(1, _CHUNK // len(self._weights))
+        for start in range(0, len(strings), step):
+            origin, other = _places(
+                weighted @ self._signs(strings[start : start + step]) > least[origins, None]
+            )
+            yield origins[origin], other + start
+
+    def _signs(self, strings: Bits) -> Floats:
+        """s of each bit, and then of each pair, (n + P, S)."""
+        signs = np.empty((len(self._weights), len(strings)), dtype=np.float32)
+        np.subtract(1, 2 * strings.T.view(np.int8), out=signs[: self._size])
+        np.multiply(*signs.take(self._ends, axis=0), out=signs[self._size :])
+        return signs
+
+    def _list_moves(self, depth: int, limit: int) -> tuple[Floats, Hashes]:
+        """The weights and hashes of the moves down to the weight 2^-depth, heaviest first."""
+        weights, hashes, lightest = np.ones(1), np.zeros(1, dtype=np.uint64), 2.0**-depth
+        for members, rate in self._sets:
+            fitting = np.flatnonzero(weights >= lightest / rate)
+            key = np.bitwise_xor.reduce(self._keys[list(members)])
+            weights = np.concatenate([weights, weights[fitting] * rate])
+            hashes = np.concatenate([hashes, hashes[fitting] ^ key])
+            if len(weights) > 2 * limit:
+                kept = np.argpartition(-weights, limit)[:limit]
+                weights, hashes, lightest = weights[kept], hashes[kept], weights[kept].min()
+        order = np.argsort(-weights, kind="stable")
+        order = order[np.sort(np.unique(hashes[order], return_index=True)[1])][:limit]
+        return weights[order], hashes[order]
 
 
 def all_pairs(origins: Ints, size: int) -> Iterator[tuple[Ints, Ints]]:
     for start in range(0, len(origins) * size, _CHUNK):
         place, other = np.divmod(np.arange(start, min(start + _CHUNK, len(origins) * size)), size)
-        origin = origins[place]
-        yield origin[origin != other], other[origin != other]
+        yield origins[place], other
+
+
+def _places(is_near: NDArray[np.bool_]) -> tuple[Ints, Ints]:
+    return np.divmod(is_near.ravel().nonzero()[0], is_near.shape[1])
 
 
 class _Index:
@@ -72,55 +140,33 @@ class _Index:
             self._hashes ^= _subset_hashes(keys[8 * place : 8 * place + 8]).take(octets)
         self._order = np.argsort(self._hashes)
         self._sorted = self._hashes[self._order]
-        self._occupied = np.zeros(1 << min(27, (64 * len(strings)).bit_length()), dtype=bool)
+        self._occupied = np.zeros(1 << (_SLOTS_PER_STRING * len(strings)).bit_length(), dtype=bool)
         self._occupied[self._slots(self._hashes)] = True
 
     def _slots(self, hashes: Hashes) -> Ints:
         return hashes.view(np.int64) & (len(self._occupied) - 1)
 
-    def probe(self, origins: Ints, moves: Hashes) -> tuple[Ints, Ints]:
-        hashes = self._hashes[origins]
-        slots = self._slots(hashes)[:, None] ^ self._slots(moves)
-        origin, move = np.divmod(np.flatnonzero(self._occupied.take(slots)), len(moves))
-        wanted = hashes[origin] ^ moves[move]
-        place = np.searchsorted(self._sorted, wanted).clip(max=len(self._sorted) - 1)
-        found = self._sorted[place] == wanted
-        return origins[origin[found]], self._order[place[found]]
+    def probe(self, origins: Ints, reach: Ints, moves: Hashes) -> Iterator[tuple[Ints, Ints]]:
+        """Each origin tries about its first ``reach`` moves. That must not grow along the list."""
+        start, move_slots = 0, self._slots(moves)
+        while start < len(origins):
+            tried = int(reach[start])
+            batch = reach[start : start + max(1, 2 * _CHUNK // tried)]
+            # Strings of nearly the same reach go together, so that few batches are needed.
+            rows = origins[start : start + int(np.count_nonzero(5 * batch >= 4 * tried))]
+            hashes = self._hashes[rows]
+            origin, move = _places(
+                self._occupied.take(self._slots(hashes)[:, None] ^ move_slots[:tried])
+            )
+            wanted = hashes[origin] ^ moves[move]
+            place = np.searchsorted(self._sorted, wanted).clip(max=len(self._sorted) - 1)
+            found = self._sorted[place] == wanted
+            yield rows[origin[found]], self._order[place[found]]
+            start += len(rows)
 
 
-def _subset_hashes(keys: Sequence[np.uint64] | Hashes) -> Hashes:
+def _subset_hashes(keys: Hashes) -> Hashes:
     hashes = np.zeros(1, dtype=np.uint64)
     for key in keys:
         hashes = np.concatenate([hashes, hashes ^ key])
     return hashes
-
-
-def _moves(
-    elements: Elements, keys: Hashes, lightest: float, limit: int
-) -> tuple[Floats, Hashes, float]:
-    """The weights and hashes of the heaviest moves, in order, and the weight where they stop."""
-    weights, hashes = np.ones(1), np.zeros(1, dtype=np.uint64)
-    for qubits, by_subset in elements.moves():
-        order = 1 + np.argsort(-by_subset[1:])
-        added = by_subset[order].clip(max=0.99)
-        fitting = np.searchsorted(-added, -lightest / weights, side="right")
-        old = np.repeat(np.arange(len(weights)), fitting)
-        new = np.arange(len(old)) - (np.cumsum(fitting) - fitting)[old]
-        weights = np.concatenate([weights, weights[old] * added[new]])
-        hashes = np.concatenate(
-            [hashes, hashes[old] ^ _subset_hashes(keys[list(qubits)])[order[new]]]
-        )
-        if len(weights) > limit:
-            kept = np.argpartition(-weights, limit)[:limit]
-            weights, hashes = weights[kept], hashes[kept]
-            lightest = float(weights.min())
-    joint = elements.joint_moves()
-    if joint:
-        extra = [_subset_hashes(keys[list(qubits)])[-1] for qubits, _ in joint]
-        weights = np.concatenate([weights, [weight for _, weight in joint]])
-        hashes = np.concatenate([hashes, extra])
-    order = np.argsort(-weights, kind="stable")
-    if joint:
-        order = order[np.sort(np.unique(hashes[order], return_index=True)[1])]
-    order = order[hashes[order] != 0]
-    return weights[order], hashes[order], lightest

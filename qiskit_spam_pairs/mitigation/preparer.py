@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -9,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..bits import Bits, Tally
-from ..errors import listing, warn
+from ..errors import SpamPairsError, listing, warn
 from ..model.readout_model import ReadoutModel
 from ..model.weak_effects import WeakEffects
 from .exact import ExactChannel
@@ -18,6 +19,11 @@ from .readings import Readings
 from .subproblem import Subproblem
 
 METHODS = ("auto", "exact", "local")
+ALWAYS_EXACT = 9
+EXACT_IF_QUICK = 12
+EXACT_IF_USEFUL = 20
+# Smaller registers are corrected exactly, and larger ones are seldom measured whole.
+_WARMED_SIZES = range(ALWAYS_EXACT + 1, 161)
 _CACHED_SUBPROBLEMS = 64  # a Hamiltonian's bases and terms each have their own
 
 
@@ -84,6 +90,22 @@ class Preparer:
     def amplification(self, qubits: Collection[int]) -> float:
         """The 1-norm of the inverse for these physical qubits, with the others idle."""
         return self.subproblem(frozenset(qubits), frozenset(qubits), False).amplification
+
+    def warm_up(self) -> None:
+        """Do the setup for a distribution of the whole register, so that a first call is quick."""
+        register = frozenset(self.model.qubits)
+        if len(register) in _WARMED_SIZES and not self.model.first_order:
+            # A dead qubit or a singular model is reported when someone asks for it.
+            with contextlib.suppress(SpamPairsError):
+                problem = self.subproblem(register, register, False)
+                problem.inverse_elements.cut_pairs.at(
+                    np.zeros((1, len(register)), np.uint8), self.model.weak
+                )
+                _ = (
+                    problem.exact if len(register) <= EXACT_IF_USEFUL else None,
+                    problem.amplification,
+                    problem.distribution_cut_error,
+                )
 
     def task(self, readings: Readings, asked: Sequence[int | None], options: Options) -> Task:
         qubits = [qubit for qubit in asked if qubit is not None]

@@ -17,7 +17,7 @@ from ..model.weak_effects import WeakEffects
 from .elements import Elements
 from .exact import ExactChannel
 from .local_distribution import LocalDistribution
-from .near_pairs import all_pairs, near_pairs
+from .near_pairs import all_pairs
 
 _MAX_ITERATIONS = 20_000
 _UNFOLDING_TOLERANCE = 1e-6
@@ -101,9 +101,8 @@ def unfold_locally(
     # The leading candidates meet every string, however many errors lie between them.
     leading, others = np.split(candidates, [max(1, _FULL_COLUMN_ENTRIES // size)])
     batches = [
-        (candidates, candidates),
         *all_pairs(leading, size),
-        *near_pairs(strings, np.maximum(counts, peaks * counts.sum()), elements, others),
+        *elements.near_pairs.find(strings, np.maximum(counts, peaks * counts.sum()), others),
     ]
     entries = elements.between(strings, strings, weak)
     background = _independent_bits(strings, measured * inverted.seen_once + 1e-12)

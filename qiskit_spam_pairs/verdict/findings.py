@@ -135,6 +135,8 @@ def missing_finding(missing: Sequence[str]) -> str:
 
 def flaws_on_use(verdict: Verdict, used: Sequence[int]) -> str | None:
     """What to tell someone who corrects these physical qubits."""
+    if not (verdict.inverted_qubits or verdict.noisy_qubits or verdict.unreliable_qubits):
+        return None
     findings = [
         f"Qubit(s) {listing(sorted(flawed))} {finding}"
         for qubits, finding in [
