@@ -1,3 +1,9 @@
+import os
+
+# Each test worker has a core, and more threads than cores slow all of them down.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import numpy as np
 import pytest
 

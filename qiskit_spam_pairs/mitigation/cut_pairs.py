@@ -7,15 +7,15 @@ Both act as further flips of the readings, exp(sG), with s = 1 for T and -1 for 
 Flipping bit i of the reading multiplies an entry by 1 + r_i. Where the two strings agree, r_i is a
 number a_i near -1. On the set D where they differ it is large, a_i + h_i. The entry gains the factor
 
-    exp(s t) prod_{i in D} m_i (sum over sets of disjoint pairs in D of prod rho_ij),
+    exp(s t + u) prod_{i in D} m_i (sum over sets of disjoint pairs in D of prod rho_ij),
 
 with t = d.a + a.w.a / 2, m_i = 1 + s (d + w.a)_i h_i, and rho_ij = s w_ij h_i h_j / (m_i m_j). The
-sum stops at two pairs. See "Distributions" in docs/method.md.
+sum stops at two pairs, and u = (|w.a|^2 + sum w_ij^2) / 2 is the second order. See "Distributions" in docs/method.md.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -36,15 +36,12 @@ class CutPairs:
     """The P pairs of asked qubits that straddle two blocks, as one set of arrays."""
 
     def __init__(
-        self, model: ReadoutModel, pairs: Sequence[Factor], asked: Collection[int], *, inverse: bool
+        self, model: ReadoutModel, pairs: Sequence[Factor], steady: Floats, sign: int
     ) -> None:
-        self.pairs = [pair for pair in pairs if all(qubit in asked for qubit in pair.targets)]
+        """``steady`` holds a_i for a bit 0 and a bit 1, (n, 2). It is 0 for a qubit not asked for."""
+        self.pairs = [pair for pair in pairs if steady[list(pair.targets)].all()]
         self.scopes = [pair.scope for pair in self.pairs]
-        self.sign = -1 if inverse else 1
-        rates = model.average_flip_rates()
-        steady = -1 / (1 - rates[:, ::-1]) if inverse else (2 * rates - 1) / (1 - rates)
-        steady[[qubit not in asked for qubit in range(model.size)]] = 0
-        self._steady = steady
+        self.sign, self._steady, rates = sign, steady, model.average_flip_rates()
 
         count = len(self.pairs)
         self._weights = np.zeros((count, model.size), dtype=np.float32)
@@ -89,8 +86,12 @@ class CutPairs:
         by_pair = self._tables.take(linear[3 * size :].astype(np.intp), axis=1)
         half_pulls += self._ends @ by_pair[1:, :-1].reshape(-1, count)
         shifts += half_pulls
-        scales = np.exp(self.sign * np.einsum("qs,qs->s", shifts, steady))
-        return scales, steady + 1, self.sign * (shifts + half_pulls), self.sign * by_pair[0]
+        exponent = self.sign * np.einsum("qs,qs->s", shifts, steady)
+        # A link that acts twice flips its qubits back.
+        exponent += np.einsum("qs,qs->s", half_pulls, half_pulls) * 2
+        exponent += np.einsum("ps,ps->s", by_pair[0], by_pair[0]) / 2
+        pulls = self.sign * (shifts + half_pulls)
+        return np.exp(exponent), steady + 1, pulls, self.sign * by_pair[0]
 
     def _build_linear_map(self, weak: WeakEffects | None) -> tuple[Floats, Floats]:
         """From a string's bits to its a, its weak w.a / 2, its d, and the cell of each pair."""
@@ -111,7 +112,7 @@ class Links:
     """The links' strengths at each of S strings of n bits.
 
     Attributes:
-        scales: exp(s t), (S,).
+        scales: exp(s t + u), (S,).
         unflipped: 1 + a_i, (n, S).
         pulls: s (d + w.a), (n, S).
         joint: s w of each cut pair, and then a row of zeros, (P + 1, S).
@@ -124,35 +125,41 @@ class Links:
     pulls: Floats
     joint: Floats
 
-    def factors(self, string_of: Ints, entry: Ints, qubit: Ints, ratios: Floats) -> Floats:
+    def factors(
+        self, string_of: Ints, entry: Ints, qubit: Ints, ratios: Floats, slot: Ints, blocks: int
+    ) -> Floats:
         """The factor of each of E entries, (E,).
+
+        A block's table entry can be nearly 0, which makes its h_i huge. So no term may hold two h
+        of one block: its m_i add up, and pairs count as disjoint only if they share no block.
 
         Args:
             string_of: Each entry's string, (E,).
             entry: For each differing bit, in order, its entry.
             qubit: Its qubit.
             ratios: Its 1 + r_i.
+            slot: Its block times E, plus its entry.
         """
-        count, size = len(self.scales), len(self.pulls)
-        factors, string = self.scales.take(string_of).astype(float), string_of.take(entry)
+        count, size, slots = len(self.scales), len(self.pulls), blocks * len(string_of)
+        string = string_of.take(entry)
         place = qubit * count + string
         large = ratios - self.unflipped.take(place)
-        singles = 1 + self.pulls.take(place) * large
+        singles = 1 + np.bincount(slot, self.pulls.take(place) * large, slots)
         singles[np.abs(singles) < _SMALLEST_FACTOR] = _SMALLEST_FACTOR
-        np.multiply.at(factors, entry, singles)
-        large /= singles
+        factors = self.scales.take(string_of) * singles.reshape(blocks, -1).prod(axis=0)
+        large /= singles.take(slot)
 
         first, second = _pairs_within_entries(entry)
         ends = qubit.take(first) * size + qubit.take(second)
+        one, other, owner = slot.take(first), slot.take(second), entry.take(first)
         joint = self.joint.take(self.cut_pairs.numbers.take(ends) * count + string.take(first))
         if self.weak_joint is not None:
-            joint = joint + self.cut_pairs.sign * self.weak_joint.take(ends)
+            joint = joint + self.cut_pairs.sign * self.weak_joint.take(ends) * (one != other)
         rho = joint * large.take(first) * large.take(second)
-        by_bit = np.bincount(first, rho, len(entry)) + np.bincount(second, rho, len(entry))
-        owner = entry.take(first)
-        # Each pair, times half of the sum of those that share no qubit with it.
+        by_block = np.bincount(one, rho, slots) + np.bincount(other, rho, slots)
+        # Each pair, times half of the sum of those that share no block with it.
         total = np.bincount(owner, rho, len(factors))
-        apart = total.take(owner) - by_bit.take(first) - by_bit.take(second) + rho
+        apart = total.take(owner) - by_block.take(one) - by_block.take(other) + rho
         return factors * (1 + total + np.bincount(owner, rho * apart, len(factors)) / 2)
 
 

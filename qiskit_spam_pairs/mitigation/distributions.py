@@ -91,7 +91,9 @@ def correct_distribution(
     # The variance that a value of 1 would have.
     per_value = found.amplification**0.5 / (readings.shots or np.inf)
     if found.cut_error > _NEGLIGIBLE_CUT_ERROR:
-        check_cuts(task.problem, found.cut_error, (per_value * found.values.max()) ** 0.5)
+        peak = float(found.values.max())
+        noise = (per_value * peak + task.problem.variance_of_gain * peak**2) ** 0.5
+        check_cuts(task.problem, found.cut_error, noise)
     if (selection := readings.selection) is not None:
         found = found.only(values_on(selection.keeps, found.strings) != 0)
         kept = float(found.values.sum())
@@ -99,7 +101,10 @@ def correct_distribution(
         strings, values = found.strings[:, : selection.width], found.values / kept
         found = replace(found, strings=strings, values=values, kept_fraction=kept).merged()
     if correction == "projection" and found.stands_out is not None:
-        noise = (per_value / found.kept_fraction) ** 0.5
+        peaks = found.values[found.stands_out]
+        noise = (
+            per_value / found.kept_fraction + peaks @ peaks * task.problem.variance_of_gain
+        ) ** 0.5
         found = replace(found, values=project_peaks_first(found.values, found.stands_out, noise))
     elif correction == "projection":
         found = replace(found, values=project(found.values))

@@ -6,7 +6,7 @@ times the effect of the links between blocks. See "Distributions" in docs/method
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
@@ -37,7 +37,9 @@ class Elements:
         tables = [safe_to_divide_by(self._arranged(block)) for block in self.blocks]
         self._table = np.concatenate([table.ravel() for table in tables])
         self._starts = np.cumsum([0] + [table.size for table in tables[:-1]], dtype=np.int32)
-        self.cut_pairs = CutPairs(model, partition.cut_pairs, self.asked, inverse=inverse)
+        self.cut_pairs = CutPairs(
+            model, partition.cut_pairs, self._steady(tables), -1 if inverse else 1
+        )
 
         self.near_pairs = NearPairs(model, self.asked)
 
@@ -79,7 +81,9 @@ class Elements:
             place = self._block_of.take(qubit) * len(rows) + entry
             unflipped = cells.take(place) ^ self._bit_of.take(qubit)
             ratios = self._table.take(unflipped) / factors.take(place)
-            return values * links.factors(columns if self._inverse else rows, entry, qubit, ratios)
+            return values * links.factors(
+                columns if self._inverse else rows, entry, qubit, ratios, place, len(cells)
+            )
 
         def entries(rows: Ints, columns: Ints) -> Floats:
             if len(rows) <= _ENTRIES_AT_ONCE:
@@ -90,6 +94,18 @@ class Elements:
             return np.concatenate([batch(rows[cut], columns[cut]) for cut in cuts])
 
         return entries
+
+    def _steady(self, tables: Sequence[Floats]) -> Floats:
+        """The mean relative change of a diagonal entry when a 0, or a 1, is read flipped, (n, 2)."""
+        changes = np.zeros((len(self._is_asked), 2))
+        for block, table in zip(self.blocks, tables, strict=True):
+            read = np.arange(table.shape[1])
+            prepared = read & self._asked_mask(block)
+            diagonal = table[:, prepared, read].mean(axis=0)
+            for bit, qubit in enumerate(block.qubits):
+                ratios = table[:, prepared, read ^ 1 << bit].mean(axis=0) / diagonal
+                changes[qubit] = np.bincount(read >> bit & 1, ratios - 1) * 2 / len(read)
+        return changes * self._is_asked[:, None]
 
     def _asked_mask(self, block: Block) -> int:
         return sum(1 << bit for bit, qubit in enumerate(block.qubits) if qubit in self.asked)

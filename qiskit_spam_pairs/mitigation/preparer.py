@@ -97,15 +97,7 @@ class Preparer:
         if len(register) in _WARMED_SIZES and not self.model.first_order:
             # A dead qubit or a singular model is reported when someone asks for it.
             with contextlib.suppress(SpamPairsError):
-                problem = self.subproblem(register, register, False)
-                problem.inverse_elements.cut_pairs.at(
-                    np.zeros((1, len(register)), np.uint8), self.model.weak
-                )
-                _ = (
-                    problem.exact if len(register) <= EXACT_IF_USEFUL else None,
-                    problem.amplification,
-                    problem.distribution_cut_error,
-                )
+                self.subproblem(register, register, False).prepare_distribution()
 
     def task(self, readings: Readings, asked: Sequence[int | None], options: Options) -> Task:
         qubits = [qubit for qubit in asked if qubit is not None]
@@ -159,7 +151,7 @@ def check_cuts(problem: Subproblem | None, cut_error: float, tolerated: float) -
         can_be_exact = problem.exact.is_feasible
         warn(
             "The qubits are too strongly linked for the local method: the result may be off by "
-            f"about {cut_error:.2g}, which is more than its shot noise. The strongest link is "
+            f"about {cut_error:.2g}, which is more than its noise. The strongest link is "
             f"between qubits {strongest}. "
             + ('Use method="exact".' if can_be_exact else "Ask for fewer qubits.")
         )

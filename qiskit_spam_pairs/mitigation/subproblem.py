@@ -15,6 +15,8 @@ from .exact import ExactSolver
 from .links import amplification, invert, spectator_strength
 
 _DENSE_AMPLIFICATION = 9
+# A joint flip moves a parity by four times its rate, and a peak by its rate.
+_PEAK_OVER_PARITY = 1 / 4
 
 
 class Subproblem:
@@ -60,6 +62,13 @@ class Subproblem:
         self.absent = [full.qubits[qubit] for qubit in sorted(absent)]
         self.dead_neighbors = [full.qubits[qubit] for qubit in sorted(dead)]
 
+    def prepare_distribution(self) -> None:
+        """Compute now what a first local distribution would have to."""
+        nothing = np.zeros((1, self.model.size), dtype=np.uint8)
+        self.inverse_elements.cut_pairs.at(nothing, self.model.weak)
+        for name in ("exact", "amplification", "distribution_cut_error"):
+            getattr(self, name)
+
     @cached_property
     def exact(self) -> ExactSolver:
         return ExactSolver(self.model)
@@ -101,8 +110,9 @@ class Subproblem:
 
     @cached_property
     def distribution_cut_error(self) -> float:
+        """About how far the cuts can shift a value, as a share of the largest value."""
         elements = self.inverse_elements
-        error = self.partition.cut_error(elements.blocks)
+        error = self.partition.cut_error(elements.blocks) * _PEAK_OVER_PARITY
         for block in elements.blocks:
             for factor in block.factors:
                 for stand_in in set(factor.spectators) & set(block.context) - elements.asked:

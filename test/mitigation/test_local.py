@@ -1,3 +1,4 @@
+import json
 from functools import cache
 
 import numpy as np
@@ -6,7 +7,7 @@ from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, SpamPairsWarning
 from qiskit_spam_pairs.mitigation import blocks, near_pairs
-from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
+from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, crowded_backend, reference_backend
 
 from ..devices import (
     calibrate,
@@ -17,6 +18,7 @@ from ..devices import (
     run,
     to_counts,
     to_vector,
+    vector_counts,
 )
 
 GHZ_100 = {0: 0.5, 2**100 - 1: 0.5}
@@ -119,10 +121,67 @@ def test_strong_links_warn(rng):
 def test_near_pairs_give_the_same_peaks_as_all_pairs(size, monkeypatch, rng):
     backend, mitigator = calibrated_reference(size)
     counts = few_strings(backend, rng, number=3, shots=2500)
-    near = mitigator.quasi_probabilities(counts)
-    assert len(near) > near_pairs._ALL_PAIRS_BELOW
-    monkeypatch.setattr(near_pairs, "_ALL_PAIRS_BELOW", 10**6)
-    assert near == pytest.approx(mitigator.quasi_probabilities(counts), abs=5e-4)
+    results = []
+    for limit in (0, 10**6):
+        monkeypatch.setattr(near_pairs, "_PRODUCT_BELOW", limit)
+        results.append(mitigator.quasi_probabilities(counts))
+
+    def everything(self, strings, counts):
+        return near_pairs.all_pairs(np.arange(len(strings)), len(strings))
+
+    monkeypatch.setattr(near_pairs.NearPairs, "find", everything)
+    for near in results:
+        assert near == pytest.approx(mitigator.quasi_probabilities(counts), abs=5e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_dense_crosstalk_against_the_exact_method(seed, rng):
+    backend = crowded_backend(13, seed=seed)
+    mitigator, counts = calibrate(backend, 1000), few_strings(backend, rng, shots=100_000)
+    exact, local = (mitigator.quasi_probabilities(counts, method=m) for m in ("exact", "local"))
+    assert abs(to_vector(local, 13) - to_vector(exact, 13)).max() < 1e-3
+
+
+def test_a_table_entry_near_zero_gives_no_wild_value(monkeypatch):
+    """In the inverse, the joint flips of 0 and 1 cancel their flipping together by chance."""
+    monkeypatch.setattr(blocks, "_MAX_BLOCK_QUBITS", 2)
+    document = json.loads(
+        run(CorrelatedReadoutBackend([(0.1, 0.1)] * 4, seed=1)).settings["calibration"]
+    )
+    for factor in document["flips"]:
+        factor["coefficients"] = [0.1, 0.1]
+    document["covariance"] = {"rows": [], "columns": [], "values": []}
+    for covariance in np.linspace(0.006, 0.007, 201):
+        document["pairs"] = [
+            {
+                "qubits": ends,
+                "spectators": [],
+                "masks": [0],
+                "patterns": [0],
+                "coefficients": [value],
+            }
+            for ends, value in [([0, 1], covariance), ([0, 2], 0.002), ([1, 3], 0.002)]
+        ]
+        mitigator = PairCorrelatedMitigator(json.dumps(document))
+        counts = vector_counts(mitigator.assignment_matrix()[:, 0] * 10**6)
+        quasi = mitigator.quasi_probabilities(counts, method="local")
+        assert abs(to_vector(quasi, 4)[1:]).max() < 0.003
+
+
+def test_projection_serves_the_peaks_first_but_keeps_a_real_background(rng):
+    backend, mitigator = calibrated_reference(42)
+    peaks = rng.integers(0, 2, (10, 42))
+    keys = [int(key, 2) for key in to_counts(peaks)]
+    for gate_error in (0, 0.004):
+        states = peaks[rng.integers(0, 10, 30_000)] ^ (rng.random((30_000, 42)) < gate_error)
+        counts = to_counts(backend.read_out(states, seed=rng))
+        ours = mitigator.probabilities(counts)
+        plain = mitigator.quasi_probabilities(counts).nearest_probability_distribution()
+        misses = [
+            abs(sum(each[key] for key in keys) - (1 - gate_error) ** 42) for each in (ours, plain)
+        ]
+        assert misses[0] < (0.03 if gate_error else misses[1] / 2)
+        assert sum(ours.values()) == pytest.approx(1)
 
 
 def test_ghz_on_100_qubits(rng):
@@ -154,9 +213,10 @@ def test_spread_out_state_is_left_alone(correction, rng):
     backend, mitigator = calibrated_reference(100)
     counts = to_counts(backend.read_out(rng.integers(0, 2, (2000, 100)), seed=rng))
     expected = {int(key, 2): 1 / 2000 for key in counts}
-    assert mitigator.probabilities(counts, correction=correction) == pytest.approx(
-        expected, rel=1e-4
-    )
+    with pytest.warns(SpamPairsWarning, match="100% .* is left uncorrected"):
+        assert mitigator.probabilities(counts, correction=correction) == pytest.approx(
+            expected, rel=1e-4
+        )
 
 
 @pytest.mark.parametrize("correction", ["projection", "bayesian"])
@@ -164,9 +224,10 @@ def test_peak_on_a_spread_out_background(correction, rng):
     backend, mitigator = calibrated_reference(100)
     states = rng.integers(0, 2, (10_000, 100))
     states[:3000] = 1
-    distribution = mitigator.probabilities(
-        to_counts(backend.read_out(states, seed=rng)), correction=correction
-    )
+    with pytest.warns(SpamPairsWarning, match="is left uncorrected"):
+        distribution = mitigator.probabilities(
+            to_counts(backend.read_out(states, seed=rng)), correction=correction
+        )
     assert distribution[2**100 - 1] == pytest.approx(0.3, abs=0.05)
 
 
