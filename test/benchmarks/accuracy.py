@@ -6,7 +6,7 @@ import numpy as np
 from qiskit.primitives import BitArray
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsWarning
-from qiskit_spam_pairs.testing import reference_backend
+from qiskit_spam_pairs.testing import crowded_backend, reference_backend
 
 from ..devices import (
     calibrate,
@@ -19,7 +19,7 @@ from ..devices import (
     true_matrix,
     vector_counts,
 )
-from .common import integer_keys, m3_for, report
+from .common import integer_keys, m3_for, report, run_parts
 from .recordings import worst_local_error
 
 WEIGHTS = (1, 2, 10, 40)
@@ -183,12 +183,38 @@ def coverage(size, calibration_shots, shots):
     report(name, shares, "0.90 to 0.99", ((shares >= 0.9) & (shares <= 0.99)).all())
 
 
-if __name__ == "__main__":
-    peaked_states()
+def crowded_peaks(shots=200_000):
+    """The two peaks of a GHZ state, from the distribution and from ``expectation_value``."""
+    for size in (53, 100):
+        rows = []
+        for seed in range(3):
+            backend, rng = crowded_backend(size, seed=seed), np.random.default_rng(seed)
+            mitigator, states = calibrate(backend), ghz_states(size, shots, rng)
+            counts = to_counts(backend.read_out(states, seed=rng))
+            quasi = mitigator.quasi_probabilities(counts)
+            for bit in (0, 1):
+                mean, error = mitigator.expectation_value(counts, str(bit) * size)
+                peak, truth = quasi[int(str(bit) * size, 2)], np.mean(states[:, 0] == bit)
+                rows.append([peak - mean, peak - truth, mean - truth, error, quasi.cut_error])
+        label = "distribution less mean, less truth; mean less truth; its error; cut_error"
+        report(
+            f"Crowded, {size} qubits, rms of: {label}",
+            np.sqrt(np.mean(np.square(rows), axis=0)).round(4),
+        )
+
+
+def spread_out_states():
     spread_out(100, 10_000)
     spread_out(20, 10_000)
-    parities()
-    local_against_dense()
-    for size in (10, 42):
-        coverage(size, 4096, 10_000)
-        coverage(size, 100, 1_000_000)
+
+
+def error_bars():
+    coverage(10, 4096, 10_000)
+    coverage(10, 100, 1_000_000)
+    coverage(42, 1024, 10_000)
+
+
+if __name__ == "__main__":
+    run_parts(
+        peaked_states, spread_out_states, parities, local_against_dense, crowded_peaks, error_bars
+    )

@@ -153,6 +153,11 @@ def beside_trex(size=24, devices=60):
         is_met = rms[0] < rms[1:3].min() and rms[0] <= 1.4 * rms[1:].min()
         figure = f"{rms.round(4)}, {rms[0] / rms[1:].min():.2f} times the best"
         report("  rms", figure, "below 32 masks, 1.4 times the best", is_met)
+        by_state = [np.sqrt(np.mean(np.square(rows[start::2]), axis=0)) for start in (0, 1)]
+        report(
+            "  ours over the best, GHZ and basis states",
+            [round(float(x[0] / x[1:].min()), 2) for x in by_state],
+        )
         report("  our coverage", round(np.mean(covered[weight]), 3))
 
 

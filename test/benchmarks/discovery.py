@@ -22,10 +22,12 @@ SEEDS = range(20)
 
 
 def recovery(name, make, allowed, goal):
-    successes, missed, invented = 0, 0, 0
+    successes, missed, invented, no_memory = 0, 0, 0, 0
     for seed in SEEDS:
         backend = make(seed)
-        kinds = list(zip(planted(backend), found(calibrate(backend)), strict=True))
+        mitigator = calibrate(backend)
+        no_memory += not np.any(list(mitigator.preparation_errors.values()))
+        kinds = list(zip(planted(backend), found(mitigator), strict=True))
         lost, extra = (
             sum(len(true - ours) for true, ours in kinds),
             sum(len(ours - true) for true, ours in kinds),
@@ -34,6 +36,7 @@ def recovery(name, make, allowed, goal):
         missed, invented = missed + lost, invented + extra
     figure = f"{successes} of {len(SEEDS)} seeds; in all, {missed} missed and {invented} invented"
     report(name, figure, goal, successes >= goal)
+    report("  no reset memory reported", f"{no_memory} of {len(SEEDS)} seeds", 19, no_memory >= 19)
 
 
 def plain(seed, **effects):

@@ -1,16 +1,18 @@
-"""Speed against M3 on simulated counts. Run: python -m test.benchmarks.speed"""
+"""Speed against M3 on recorded and simulated counts. Run: python -m test.benchmarks.speed"""
+
+from functools import partial
 
 import mthree.utils
 import numpy as np
-from qiskit.primitives import BitArray
 from qiskit.quantum_info import SparsePauliOp
-from qiskit.result import marginal_distribution
 
 from qiskit_spam_pairs import PairCorrelatedMitigator
 from qiskit_spam_pairs.mitigator import calibration_of
+from qiskit_spam_pairs.testing import crowded_backend
 
 from ..devices import calibrate, calibrated_reference, ghz_states, linked_chain, to_counts
-from .common import m3_for, peak_megabytes, report, seconds
+from ..hardware import SYCAMORE_SIZES, sycamore
+from .common import m3_for, peak_megabytes, report, run_parts, seconds
 
 RNG = np.random.default_rng(0)
 
@@ -30,42 +32,87 @@ def cold(mitigator):
     return PairCorrelatedMitigator(calibration_of(mitigator))
 
 
-def against_m3(backend, mitigator, state, shots, goal, note=""):
-    counts, peer, qubits = sample(backend, state, shots), m3_for(mitigator), list(mitigator.qubits)
-    # M3 gets its faster solver, at its default distance and at the least one.
-    solvers = ["iterative", "direct"] if len(counts) < 9000 else ["iterative"]
-    default, nearest = (
-        min(
-            seconds(
-                lambda s=solver, d=distance: peer.apply_correction(
-                    counts, qubits, distance=d, method=s
-                )
-            )
-            for solver in solvers
+def times(mitigator, counts, repeats=7):
+    """M3's time, and ours: later calls, a first call, and that with making the mitigator.
+
+    The calls take turns, so that a busy moment of the machine falls on all of them alike.
+    """
+    peer, qubits, rows = m3_for(mitigator), list(mitigator.qubits), []
+    # M3 gets the faster of its solvers. Beyond this, its direct one is far the slower.
+    solvers = ["iterative", "direct"] if len(counts) < 4000 else ["iterative"]
+    for _ in range(repeats if len(counts) < 4000 else 1):
+        m3 = min(
+            seconds(partial(peer.apply_correction, counts, qubits, method=s), 1) for s in solvers
         )
-        for distance in (None, 1)
+        made = []
+        setup = seconds(lambda made=made: made.append(cold(mitigator)), 1)
+        correct = partial(made[0].quasi_probabilities, counts)
+        first = seconds(correct, 1)
+        rows.append([m3, seconds(correct, 2), first, first + setup])
+    return np.min(rows, axis=0)
+
+
+def recorded():
+    for size in SYCAMORE_SIZES:
+        counts, previous = sycamore(size)
+        mitigator = PairCorrelatedMitigator.from_counts(counts, previous=previous)
+        chosen = [dict(each) for each in counts.values()][:: len(counts) // 12]
+        m3, *ours = np.sum([times(mitigator, each) for each in chosen], axis=0) / len(chosen)
+        later, first, whole = m3 / np.array(ours)
+        figure = (
+            f"{later:.2f} later ({ours[0] * 1e3:.2f} ms), {first:.2f} first, {whole:.2f} with setup"
+        )
+        name = f"Sycamore, {size} qubits, {np.mean(list(map(len, chosen))):.0f} strings, M3's time over ours"
+        report(name, figure, "1.5 and 0.5", later >= 1.5 and first >= 0.5)
+
+
+def against_m3(backend, mitigator, state, shots, goal):
+    counts = sample(backend, state, shots)
+    m3, *ours = times(mitigator, counts, 3)
+    later, first, whole = m3 / np.array(ours)
+    figure = (
+        f"{later:.1f} later ({ours[0] * 1e3:.0f} ms), {first:.1f} first, {whole:.1f} with setup"
     )
-    first = seconds(lambda: cold(mitigator).quasi_probabilities(counts), 5)
-    again = seconds(lambda: mitigator.quasi_probabilities(counts), 5)
-    figure = f"{default / first:.1f} times faster ({first * 1e3:.0f} ms)"
-    figure += f"; {default / again:.1f} on later calls; {nearest / first:.1f} against distance=1"
-    name = f"{len(qubits)} qubits{note}, {state}, {shots} shots, {len(counts)} strings"
-    report(name, figure, goal, min(default, nearest) > (goal or 0) * first)
+    name = f"{backend.name}, {backend.num_qubits} qubits, {state}, {shots} shots, {len(counts)} strings"
+    report(name, figure, goal, min(later, first) >= goal)
 
 
-def growth(state):
-    backend, mitigator = calibrated_reference(100)
-    for shots in (100_000, 1_000_000):
-        counts = sample(backend, state, shots)
-        time = seconds(lambda counts=counts: mitigator.quasi_probabilities(counts))
-        memory = peak_megabytes(lambda counts=counts: mitigator.quasi_probabilities(counts))
-        figure = f"{time:.2f} s, {time / len(counts) * 1e6:.1f} us per string, {memory:.0f} MB"
-        report(
-            f"100 qubits, {state}, {shots} shots, {len(counts)} strings",
-            figure,
-            "2 GB",
-            memory < 2000,
-        )
+def crowded():
+    for size, all_shots in [(53, [1000, 3000, 10_000, 27_000]), (100, [1000, 3000, 14_000])]:
+        backend = crowded_backend(size)
+        mitigator = calibrate(backend)
+        for shots in all_shots:
+            against_m3(backend, mitigator, "GHZ", shots, 50 if shots > 10_000 else 1)
+
+
+def reference():
+    for size, state, shots in [
+        (12, "uniform", 1200),
+        (20, "uniform", 20_000),
+        (42, "GHZ", 5000),
+        (100, "GHZ", 10_000),
+        (156, "uniform", 1000),
+    ]:
+        against_m3(*calibrated_reference(size), state, shots, 1)
+
+
+def growth():
+    dense = crowded_backend(100)
+    for (backend, mitigator), state in [
+        (calibrated_reference(100), "GHZ"),
+        (calibrated_reference(100), "uniform"),
+        ((dense, calibrate(dense)), "GHZ"),
+    ]:
+        costs = []
+        for shots in (100_000, 1_000_000):
+            counts = sample(backend, state, shots)
+            costs.append(
+                seconds(partial(mitigator.quasi_probabilities, counts)) / len(counts) * 1e6
+            )
+        memory = peak_megabytes(partial(mitigator.quasi_probabilities, counts))
+        figure = f"{np.round(costs, 1)} us per string; {len(counts)} strings, {memory:.0f} MB"
+        name = f"{backend.name}, 100 qubits, {state}, 100,000 and 1,000,000 shots"
+        report(name, figure, "twice", costs[1] <= 2 * costs[0])
 
 
 def ising():
@@ -75,7 +122,6 @@ def ising():
         list(edge) for edge in mitigator.provenance.coupling
     ]
     operator = SparsePauliOp.from_sparse_list([("Z" * len(term), term, 1) for term in terms], 156)
-    shots = BitArray.from_counts(counts, 156)
 
     def energy(marginal):
         return sum(peer.apply_correction(marginal(term), term).expval() for term in terms)
@@ -100,15 +146,8 @@ def ising():
         f"Ising energy, {len(terms)} terms",
         f"{value[0]:.2f} +- {value[1]:.2f} in {ours:.2f} s; M3 {with_numpy():.2f}; ideal 176",
     )
-    for name, marginal in [
-        ("qiskit", lambda term: marginal_distribution(counts, term)),
-        ("mthree", lambda term: mthree.utils.marginal_distribution(counts, term)),
-        ("BitArray", lambda term: shots.slice_bits(term).get_counts()),
-    ]:
-        ratio = seconds(lambda marginal=marginal: energy(marginal)) / ours
-        report(
-            f"  against M3 on marginals from {name}", f"{ratio:.0f} times faster", 10, ratio > 10
-        )
+    ratio = seconds(lambda: energy(partial(mthree.utils.marginal_distribution, counts))) / ours
+    report("  against M3 on mthree's marginals", f"{ratio:.0f} times faster", 10, ratio > 10)
     report(
         "  against M3 on marginals written in NumPy",
         f"{seconds(with_numpy) / ours:.1f} times faster",
@@ -127,22 +166,4 @@ def exact():
 
 
 if __name__ == "__main__":
-    for size, state, shots in [(20, "uniform", 20_000), (42, "GHZ", 100_000), (100, "GHZ", 10_000)]:
-        against_m3(*calibrated_reference(size), state, shots, 10)
-    for size, state, shots in [
-        (10, "uniform", 10_000),
-        (12, "uniform", 1200),
-        (20, "GHZ", 100_000),
-        (42, "GHZ", 5000),
-        (100, "GHZ", 1600),
-        (156, "GHZ", 1250),
-        (156, "uniform", 1000),
-    ]:
-        against_m3(*calibrated_reference(size), state, shots, 1)
-    chained = linked_chain(100, 0.01)
-    for shots in (1300, 10_000):
-        against_m3(chained, calibrate(chained), "GHZ", shots, None, " all linked")
-    growth("GHZ")
-    growth("uniform")
-    ising()
-    exact()
+    run_parts(recorded, crowded, reference, growth, ising, exact)

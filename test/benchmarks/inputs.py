@@ -1,0 +1,63 @@
+"""Post-selection and tomography, simulated. Run: python -m test.benchmarks.inputs"""
+
+import numpy as np
+from qiskit.quantum_info import Statevector, state_fidelity
+from qiskit_experiments.library.tomography import StateTomography
+from qiskit_experiments.library.tomography.basis import PauliMeasurementBasis
+
+from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
+
+from ..devices import calibrate, to_counts
+from ..test_tomography import bell
+from .common import parity, report, run_parts
+
+
+def post_selection(size=6, devices=100):
+    """Random mixtures of eight states, selected on one clbit or on an even number of ones."""
+    covered = []
+    for seed in range(devices):
+        backend, rng = reference_backend(size, seed=seed), np.random.default_rng(seed)
+        mitigator = calibrate(backend, 300)
+        for _ in range(3):
+            strings = rng.integers(0, 2, (8, size))
+            strings[:2] = 1
+            counts = to_counts(backend.read_out(strings[rng.integers(0, 8, 10_000)], seed=rng))
+            row = []
+            for post_select, kept in [
+                ({0: 1}, strings[:, 0] == 1),
+                (lambda key: key.count("1") % 2 == 0, strings.sum(axis=1) % 2 == 0),
+            ]:
+                mean, error = mitigator.expectation_values(
+                    counts, None, "ZZIIZI", post_select, qubits=range(size)
+                )
+                row.append(abs(mean - parity(strings[kept], [1, 4, 5]).mean()) < 1.96 * error)
+            covered.append(row)
+    shares = np.mean(covered, axis=0)
+    label = "Post-selected coverage: on a clbit, on a function"
+    report(label, shares.round(3), "0.90 to 0.99", ((shares >= 0.9) & (shares <= 0.99)).all())
+
+
+def tomography(seeds=10):
+    target, rows = Statevector(bell(0)), []
+    truth = state_fidelity(Statevector(bell(0.57)), target)
+    for seed in range(seeds):
+        backend = CorrelatedReadoutBackend(
+            [(0.01, 0.03)] * 2, joint_flips=[((0, 1), 0.05)], seed=seed
+        )
+        mitigator, row = calibrate(backend, 20_000), []
+        for basis in (
+            mitigator.to_measurement_basis(),
+            PauliMeasurementBasis(mitigator=mitigator.to_local()),
+        ):
+            data = StateTomography(bell(0.57), measurement_basis=basis, target=target).run(
+                backend, backend_run=True, shots=20_000
+            )
+            row.append(data.analysis_results("state_fidelity", dataframe=True).iloc[0]["value"])
+        rows.append(row)
+    worst = abs(np.array(rows)[:, 0] - truth).max()
+    figure = f"true {truth:.3f}; {np.mean(rows, axis=0).round(3)}; our largest miss {worst:.4f}"
+    report("Fidelity: to_measurement_basis, to_local", figure, 0.01, worst < 0.01)
+
+
+if __name__ == "__main__":
+    run_parts(post_selection, tomography)
