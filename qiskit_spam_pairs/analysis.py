@@ -25,7 +25,7 @@ from .execution.calibration_run import read_experiment_data
 from .mitigator import PairCorrelatedMitigator, calibration_of
 from .storage.stored_results import FAILURE_RESULT, MITIGATOR_ARTIFACT, MITIGATOR_RESULT
 
-_MAX_MATRIX_FIGURE_QUBITS = 8
+_MAX_MATRIX_FIGURE_QUBITS = 8  # a larger matrix is slow to draw, and hard to read
 
 
 class PairCorrelatedReadoutAnalysis(BaseAnalysis):

@@ -16,7 +16,7 @@ Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
 Flags: TypeAlias = NDArray[np.bool_]
 
-_ROWS_AT_ONCE = 1 << 13
+_ROWS_AT_ONCE = 1 << 13  # keeps the copy in single precision within the processor's cache
 _FEW_BITS = 1 << 16  # up to here, one product is quicker than packing
 _POWERS = 2.0 ** np.arange(53)  # all that a double holds exactly
 

@@ -357,8 +357,8 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         spent = (self._asked_shots or DEFAULT_SHOTS) * circuits_in_composite(self.num_circuits)
         if self._shot_budget and spent > self._shot_budget:
             raise SpamPairsError(
-                f"In a composite experiment the parent sets the shots, which would come to {spent}, "
-                f"over the `shot_budget` of {self._shot_budget}. Give the parent fewer `shots`."
+                f"In a composite experiment the parent sets the shots. They would come to "
+                f"{spent}, over the `shot_budget` of {self._shot_budget}. Give the parent fewer."
             )
 
     def _transpiled_circuits(self) -> list[QuantumCircuit]:

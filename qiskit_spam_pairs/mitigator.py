@@ -41,8 +41,8 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
     """Corrects readout errors that depend on other qubits' states, or that come in pairs.
 
     A mitigator is immutable, picklable and safe to share between threads. Get one from
-    :meth:`from_experiment_data`, :meth:`from_counts`, :meth:`load`, :meth:`from_local` or
-    :meth:`from_m3_file`. Bad input raises :class:`SpamPairsError`.
+    :meth:`from_experiment_data`, :meth:`from_jobs`, :meth:`from_counts`, :meth:`load`,
+    :meth:`from_local` or :meth:`from_m3_file`. Bad input raises :class:`SpamPairsError`.
 
     These arguments mean the same in every method:
 
@@ -74,11 +74,7 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         if not isinstance(calibration, Calibration):
             raise SpamPairsError("To make a mitigator, use one of its `from_` methods, or `load`.")
         object.__setattr__(self, "_calibration", calibration)
-        object.__setattr__(
-            self,
-            "_corrector",
-            Corrector(calibration),
-        )
+        object.__setattr__(self, "_corrector", Corrector(calibration))
 
     @classmethod
     def from_experiment_data(

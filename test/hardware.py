@@ -1,8 +1,8 @@
 """Recorded hardware calibrations, read from the files in which they were published.
 
-The IBM sets are by E. Peters, A. C. Y. Li and G. N. Perdue (arXiv:2105.08161). The Sycamore sets are
-by F. Arute et al. (Nature 574, 505). They are not part of this repository, and docs/benchmarks.md
-says how to get them.
+The IBM sets are by E. Peters, A. C. Y. Li and G. N. Perdue (arXiv:2105.08161). The Sycamore sets
+are by F. Arute et al. (Nature 574, 505). They are not part of this repository, and
+docs/benchmarks.md says how to get them.
 """
 
 import gzip

@@ -18,10 +18,11 @@ MAX_CIRCUITS = 1 << 14
 MAX_PACKED_CIRCUITS = 1 << 12
 
 _FEWEST_SHOTS = 64  # one twirling block
-_FEWEST_CIRCUITS = 8
+_FEWEST_CIRCUITS = 8  # fewer would leave a spectator and its qubit unseen in some states
 REFRESH_CIRCUITS = 16  # enough to test each effect; at equal shots, fewer are no cheaper
 _REFRESH_TRIES_TIMES_QUBITS = 128  # on a wide register, no one design is typical for all qubits
 
+_TYPICAL_STATES = 256  # with their complements, they give the mean rates to a few percent
 _CHEAPER = 'Use design="packed" with neighborhoods="auto", or smaller neighbourhoods.'
 
 
@@ -78,7 +79,8 @@ def refresh_states(
             [(rates * side).sum(0) / side.sum(0) for side in (states == 0, states == 1)]
         )
 
-    typical = mean_rates(np.vstack([some := rng.integers(0, 2, (256, size), np.uint8), 1 - some]))
+    sample = rng.integers(0, 2, (_TYPICAL_STATES, size), np.uint8)
+    typical = mean_rates(np.vstack([sample, 1 - sample]))
     tries = max(1, _REFRESH_TRIES_TIMES_QUBITS // max(size, REFRESH_CIRCUITS))
     designs = [_packed(size, None, num_circuits or REFRESH_CIRCUITS, rng) for _ in range(tries)]
     best = min(designs, key=lambda states: round(((mean_rates(states) - typical) ** 2).sum(), 12))

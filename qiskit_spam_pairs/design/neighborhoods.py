@@ -41,7 +41,7 @@ def moore_neighborhoods(
     try:
         qubits = [int(qubit) for qubit in coords]
         points = np.array([np.atleast_1d(point) for point in coords.values()], dtype=float)
-        # The slack keeps a neighbour whose distance rounding has pushed just past the radius.
+        # The margin keeps a neighbour whose distance rounding has pushed just past the radius.
         near = KDTree(points).query_ball_point(points, radius * (1 + 1e-9), p=np.inf)
     except (AttributeError, TypeError, ValueError) as error:
         raise SpamPairsError(

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..bits import Bits, Ints
 
-_SHUFFLES = 32
+_SHUFFLES = 32  # the best of these has no strong likeness left
 _ANY_ORDER_WILL_DO = 64  # among more states, chance likenesses are too weak to mislead
 # Two balanced columns of 32 entries agree on a qubit's 16 circuits less than once in 10,000.
 _FEWEST_IN_COMPOSITE = 32

@@ -1,4 +1,11 @@
-"""A few states in which every qubit, and every product of a few, varies independently."""
+"""A few states in which every qubit, and every product of a few, varies independently.
+
+A design is an array of S states of n bits, (S, n). With z = 1 - 2x, the search lowers its aliasing,
+
+    sum over sets A of qubits of  w^|A| (sum over states of prod_{i in A} z_i)^2,
+
+for a weight w below 1. See "The packed design" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -9,13 +16,20 @@ import numpy as np
 
 from ..bits import Bits, Floats, decode, distinct_rows, encode
 
-_SWEEPS = 4
+_SWEEPS = 4  # over all columns; the aliasing hardly falls after these
+_MOST_STATES_TO_SWEEP_AGAIN = 512  # a larger design has little aliasing after one sweep
+# There are about n^k sets of k qubits, so w = 0.8 / sqrt(n) keeps large sets from ruling the sum.
+_WEIGHT_TIMES_ROOT, _LARGEST_WEIGHT = 0.8, 0.5
+_SWAP_CANDIDATES = 16  # the best swap is nearly always among this many rows of each value
+_SMALL_REGISTER, _SMALL_DESIGN = 8, 64  # at least a quarter of all states
+_CHIP, _CHIP_DESIGN = 156, 128  # enough to tell apart the spectators on IBM's largest chips
+_CIRCUITS_PER_DOUBLING = 32  # naming one spectator among n takes about log n circuits
 
 
 def default_circuit_count(size: int) -> int:
-    if size <= 8:
-        return 64
-    return 128 + 32 * max(0, math.ceil(math.log2(size / 156)))
+    if size <= _SMALL_REGISTER:
+        return _SMALL_DESIGN
+    return _CHIP_DESIGN + _CIRCUITS_PER_DOUBLING * max(0, math.ceil(math.log2(size / _CHIP)))
 
 
 def packed_states(
@@ -37,18 +51,17 @@ def packed_states(
 def _reduce_aliasing(states: Bits, scopes: Sequence[tuple[int, ...]]) -> None:
     """Improve one column at a time, keeping it balanced.
 
-    The sum over all sets S of columns of w^|S| (sum over rows of the product of S)^2 equals, up
-    to a constant, the sum over pairs of rows of ((1 + w) / (1 - w))^(bits on which they agree).
-    It counts the aliasing of every order, yet is only quadratic in any one column.
+    Up to a constant, the aliasing equals the sum over pairs of rows of
+    ((1 + w) / (1 - w))^(bits on which they agree). That is only quadratic in any one column.
     """
     count, size = states.shape
-    weight = min(0.5, 0.8 / math.sqrt(size))
+    weight = min(_LARGEST_WEIGHT, _WEIGHT_TIMES_ROOT / math.sqrt(size))
     ratio = (1 + weight) / (1 - weight)
     signs = 1 - 2.0 * states
     agreements = (signs @ signs.T + size) / 2
     np.fill_diagonal(agreements, -np.inf)
     scopes_of = [[scope for scope in scopes if qubit in scope] for qubit in range(size)]
-    for _ in range(_SWEEPS if count <= 512 else 1):
+    for _ in range(_SWEEPS if count <= _MOST_STATES_TO_SWEEP_AGAIN else 1):
         for qubit in range(size):
             agreements -= states[:, qubit, None] == states[:, qubit]
             likeness = ratio ** (agreements - agreements.max())
@@ -69,8 +82,8 @@ def _swap_while_it_helps(column: Bits, likeness: Floats) -> None:
         zeros, ones = 2 + np.flatnonzero(signs[2:] > 0), 2 + np.flatnonzero(signs[2:] < 0)
         if not len(zeros) or not len(ones):
             break
-        zeros = zeros[np.argsort(-field[zeros], kind="stable")[:16]]
-        ones = ones[np.argsort(field[ones], kind="stable")[:16]]
+        zeros = zeros[np.argsort(-field[zeros], kind="stable")[:_SWAP_CANDIDATES]]
+        ones = ones[np.argsort(field[ones], kind="stable")[:_SWAP_CANDIDATES]]
         gains = field[zeros, None] - field[ones] + 2 * likeness[zeros[:, None], ones]
         # Rounded, so that ties break the same way on every machine.
         row, col = divmod(int(gains.round(9).argmax()), len(ones))

@@ -1,4 +1,13 @@
-"""The paper's A, B and C correlators."""
+"""The paper's A, B and C correlators.
+
+With e_j the state that has a 1 on qubit j alone, and y the reading,
+
+    A[i, j] = P(y_i = 0 | 0) - P(y_i = 0 | e_j),                        (n, n),
+    B[i, j, l] = P(y_i = y_j = 0 | 0) - P(y_i = y_j = 0 | e_l),         (n, n, n),
+    C[i, j] = P(y_i = y_j = 0 | x) - P(y_i = 0 | x) P(y_j = 0 | x),     (n, n).
+
+See "What follows the paper" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +23,7 @@ from ..inputs.counts import parse_keys
 from ..mitigator import PairCorrelatedMitigator, calibration_of
 from .pooled import flip_covariances, moments_of, significance_threshold, spectator_effects
 
-_MAX_B_QUBITS = 300
+_MAX_B_QUBITS = 300  # each array of B then takes 216 MB
 
 
 @dataclass(frozen=True, eq=False)

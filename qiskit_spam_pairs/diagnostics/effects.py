@@ -20,7 +20,7 @@ from ..model.readout_model import ReadoutModel
 from .correlators import correlator_a, correlator_c
 from .pooled import significance_threshold
 
-_SAME_WITHIN_ERRORS = 3
+_SAME_WITHIN_ERRORS = 3  # cases this close to their mean are reported as one
 _KINDS = {1: "spectator", 2: "pair"}
 _COLUMNS = {
     "kind": object,

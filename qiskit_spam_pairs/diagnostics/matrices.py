@@ -1,4 +1,9 @@
-"""The paper's mean fields, matrices and SPAM errors."""
+"""The paper's mean fields, matrices and SPAM errors.
+
+T_prod is the tensor product of one 2 x 2 matrix per qubit. T_mean(y|x) = prod_i m_i(y_i|x), for the
+mean fields m, and T_est = T_mean + T_pair. Each is (2^n, 2^n), indexed [measured, prepared]. See
+"What follows the paper" in docs/method.md.
+"""
 
 from __future__ import annotations
 

@@ -12,10 +12,10 @@ from .devices import configured, longest_duration
 from .route import Route
 from .settings import Settings, look_up
 
-DEFAULT_SHOTS = 4096
+DEFAULT_SHOTS = 4096  # as in IBM's Sampler
 DEFAULT_BUDGET = 20_000  # about what M3 spends
-SMALLEST_BUDGET = 100
-MAX_EXECUTIONS_PER_JOB = 10_000_000
+SMALLEST_BUDGET = 100  # fewer shots would hardly see one error per qubit
+MAX_EXECUTIONS_PER_JOB = 10_000_000  # IBM's limit
 _LONGEST_DEFAULT_SECONDS = 180.0  # under a third of the Open Plan's allowance for 28 days
 _FEWEST_DEFAULT_SHOTS = 64  # below this, a design that large is the user's to shrink
 _SECONDS_PER_JOB = 2.0  # IBM's own figure for loading a job

@@ -1,7 +1,11 @@
 """Find bursts: moments in which the error rates of the whole chip jump, as after a cosmic ray.
 
 A burst shows as shots with far more flips than the qubits' rates and pairs allow, on ever different
-qubits. Left in, those shots pose as correlations between all pairs. See "Bursts" in docs/method.md.
+qubits. Left in, those shots pose as correlations between all pairs.
+
+Each circuit's shots are taken as a mixture, (1 - h) P(flips | usual rates) + h P(flips | raised
+rates), with a share h for each of the S circuits, (S,). A shot then counts by its chance of lying
+outside a burst. See "Bursts" in docs/method.md.
 """
 
 from __future__ import annotations
@@ -18,10 +22,14 @@ from .moments import Moments, away_from_certainty
 _FEWEST_QUBITS = 10  # on fewer, a burst cannot be told from a joint flip of them all
 _NOISIEST = 0.2  # qubits with more flips than this say nothing about a burst
 _EXCESS = 4  # a tail must be this many times what is expected, since pairs are only estimated
-_FALSE_ALARM_CHANCE = 1e-4
+_FALSE_ALARM_CHANCE = 1e-4  # low, since every number of flips is tested
 # Qubits that flip together are in nearly every shot of the tail. A burst favours no three so much.
 _SHARE_OF_A_CLUSTER = 0.8
-_EM_STEPS = 12
+_EM_STEPS = 12  # a burst's shots stand so far apart that its share settles within these
+_FIRST_SHARE = 0.01  # where the iteration starts: a burst is short beside a circuit's run
+_BURST_RATES = 0.01, 0.5  # from hardly raised to a reading that is random
+_USUAL_QUANTILE = 0.75  # of a qubit's rates over the circuits: typical of its worse state
+_LEAST_EXPECTED = 0.1  # so that one stray shot far out in the tail is no burst
 _SIGNIFICANT_SHOTS = 2.0  # a circuit with fewer burst shots is not counted as hit
 
 
@@ -46,7 +54,7 @@ class Bursts:
 
 def find_bursts(moments: Moments) -> Bursts | None:
     rates = away_from_certainty(moments.rates, moments.shots[:, None])
-    quiet = np.flatnonzero(np.quantile(rates, 0.75, axis=0) < _NOISIEST)
+    quiet = np.flatnonzero(np.quantile(rates, _USUAL_QUANTILE, axis=0) < _NOISIEST)
     if len(quiet) < _FEWEST_QUBITS:
         return None
     is_quiet = np.isin(np.arange(moments.size), quiet)
@@ -69,9 +77,9 @@ def find_bursts(moments: Moments) -> Bursts | None:
         return None
     # The tail overstates the rates, since it holds only the worst of the burst's shots.
     first_guess = _separate(
-        moments, quiet, rates, _rates_by_state(flips, shots, ones).clip(0.01, 0.5)
+        moments, quiet, rates, _rates_by_state(flips, shots, ones).clip(*_BURST_RATES)
     )
-    return _separate(moments, quiet, rates, first_guess.rates.clip(0.01, 0.5))
+    return _separate(moments, quiet, rates, first_guess.rates.clip(*_BURST_RATES))
 
 
 def _start_of_excess(seen: Floats, rates: Floats) -> int | None:
@@ -95,7 +103,7 @@ def _start_of_excess(seen: Floats, rates: Floats) -> int | None:
     tail_seen, tail_expected = (
         x[::-1].cumsum()[::-1] for x in (seen.sum(axis=0), shots @ expected)
     )
-    chances = pdtrc(np.maximum(tail_seen - 1, 0), _EXCESS * tail_expected + 0.1)
+    chances = pdtrc(np.maximum(tail_seen - 1, 0), _EXCESS * tail_expected + _LEAST_EXPECTED)
     excessive = np.flatnonzero((chances < _FALSE_ALARM_CHANCE) & (tail_seen > 0))
     return int(excessive[0]) if len(excessive) else None
 
@@ -108,7 +116,7 @@ def _separate(moments: Moments, quiet: Floats, rates: Floats, during: Floats) ->
         raised = np.maximum(during[state[quiet]], usual)
         odds = errors.bits[:, quiet] @ (logit(raised) - logit(usual))
         odds += np.log((1 - raised) / (1 - usual)).sum()
-        share = 0.01
+        share = _FIRST_SHARE
         for _ in range(_EM_STEPS):
             chances = expit(odds + logit(share))
             share = float(np.clip(chances @ errors.counts / errors.total, 1e-9, 0.5))

@@ -1,8 +1,12 @@
 """Find sets of three or more qubits whose flips are correlated beyond what their pairs explain.
 
 Each triple that the model's pairs link is tested for a third cumulant, in each prepared state of
-the three and in all together. A larger set is tested if all of its subsets passed. See "Clusters"
-in docs/method.md.
+the three and in all together. A larger set is tested if all of its subsets passed. With F_i = 1 in
+a shot that misreads qubit i, the third cumulant of each of the S circuits, (S,), is
+
+    k_ijl = mean of (F_i - p_i)(F_j - p_j)(F_l - p_l).
+
+See "Clusters" in docs/method.md.
 """
 
 from __future__ import annotations

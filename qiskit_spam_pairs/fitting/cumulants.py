@@ -1,8 +1,9 @@
 """Joint cumulants of flips, from their moments, with their covariance.
 
-A set of k qubits has 2^k subsets, each numbered by its bits. With m_A the chance that all of A flip,
-the cumulants k_A are defined by m_A = sum over partitions of A of the product of k over the parts.
-Arrays have one row for each of S circuits, and one column for each subset.
+A set of k qubits has 2^k subsets, each numbered by its bits. With m_A the chance that all of A
+flip, the cumulants k_A are defined by m_A = sum over partitions of A of the product of k over the
+parts. Arrays have one row for each of S circuits, and one column for each subset. See "Clusters" in
+docs/method.md.
 """
 
 from __future__ import annotations

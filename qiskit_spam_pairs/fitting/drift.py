@@ -3,6 +3,9 @@
 This package shuffles its own circuits, but recordings made elsewhere usually count through the
 states. A jump between two jobs then looks like a spectator effect of the slowest bits. It gives
 itself away by falling where no pattern of bits changes.
+
+A jump at time t adds the regressor [s < t] - mean, (S,), for the S states s in counting order. It
+costs half as much as a spectator. See "Drift" in docs/method.md.
 """
 
 from __future__ import annotations
@@ -16,10 +19,11 @@ from ..bits import Floats, Ints, distinct_rows, encode
 from .regression import Fit, fit_patterns
 from .selection import PatternSearch
 
-_MIN_STATES = 64
+_MIN_STATES = 64  # fewer run in one job, which interleaves them
 _MIN_STRETCH = 4  # states on either side of a jump; fewer would be outliers, not drift
-_MAX_JUMPS = 24
-_SLOW_BITS = 4
+_MAX_JUMPS = 24  # more than the jobs of a complete calibration of 12 qubits
+_SLOW_BITS = 4  # a faster bit changes so often that no jump resembles it
+_STATES_PER_JUMP = 16  # more jumps than this would follow the noise
 
 
 def refit_if_drifting(fit: Fit, search: PatternSearch) -> Fit:
@@ -48,7 +52,7 @@ def _fit_with_jumps(fit: Fit, search: PatternSearch, order: Ints) -> Fit:
     """Take turns between placing the jumps and choosing the patterns."""
     cost = search.threshold / 2
     for _ in range(2):
-        while len(fit.response.jumps) < min(_MAX_JUMPS, len(order) // 16):
+        while len(fit.response.jumps) < min(_MAX_JUMPS, len(order) // _STATES_PER_JUMP):
             jumped = _with_best_jump(fit, order)
             if fit.misfit - jumped.misfit < cost:
                 break

@@ -1,4 +1,14 @@
-"""The paper's estimator: read each mean field and covariance off one filtered state."""
+"""The paper's estimator: read each mean field and covariance off one filtered state.
+
+The filter f_i sets every bit of a state to 0 except those of qubit i and its neighbours, and f_ij
+does the same for two qubits. With F_i = 1 in a shot that misreads qubit i,
+
+    p_i(x) = mean of F_i in the circuit f_i(x),
+    C_ij(x) = mean of F_i F_j - mean of F_i times mean of F_j, in the circuit f_ij(x).
+
+Each is a table with an entry for each state of the k qubits that its filter keeps, (2^k,). See
+"What follows the paper" in docs/method.md.
+"""
 
 from __future__ import annotations
 

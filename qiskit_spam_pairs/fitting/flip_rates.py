@@ -1,4 +1,12 @@
-"""Fit one qubit's flip rate: its spectators, its reset memory, and what the fit leaves uncertain."""
+"""Fit one qubit's flip rate: its spectators, its reset memory, and what the fit leaves uncertain.
+
+In a circuit that prepares x, after one that prepared x', the rate of qubit i is
+
+    p_i = b[x_i] + sum_t c_t [x matches pattern t] + m[x_i] x'_i.
+
+The base rates b (2,) and the coefficients c (terms,) go into the model. The memory m (2,) stays out
+of it. See "The sparse estimator" in docs/method.md.
+"""
 
 from __future__ import annotations
 

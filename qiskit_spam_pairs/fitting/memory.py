@@ -28,9 +28,9 @@ def search_with_memory(search: PatternSearch, previous: Floats | None) -> Fit:
     own = response.states[:, response.targets[0]]
     # Where the data cannot tell, the likelier cause wins: a spectator in 1 seldom lowers P(1|0).
     for mimic in mimics_of_memory(response.states, response.targets[0], previous):
-        if not (response.states[own == 0, mimic] != previous[own == 0]).all() or not np.ptp(
-            previous[own == 0]
-        ):
+        before = previous[own == 0]
+        would_lower = np.ptp(before) and (response.states[own == 0, mimic] != before).all()
+        if not would_lower:
             return plain
     memory = {v: previous * (own == v) for v in (0, 1) if np.ptp(previous[own == v])}
     if not memory:

@@ -18,8 +18,8 @@ from ..bits import Bits, Floats, Ints, Tally, distinct_rows, freeze, pack, to_in
 from ..model.dense import MAX_DENSE_QUBITS
 
 _EXACT_IN_FLOAT32 = 1 << 24
-_UNKNOWN_PREVIOUS = 0.5
-_CHUNK_ENTRIES = 1 << 22
+_UNKNOWN_PREVIOUS = 0.5  # an unknown predecessor left a 1 about half of the time
+_CHUNK_ENTRIES = 1 << 22  # bounds the memory of a count of joint flips
 
 
 @dataclass(frozen=True, eq=False)

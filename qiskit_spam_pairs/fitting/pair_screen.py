@@ -1,4 +1,10 @@
-"""Test every pair of qubits for correlated flips."""
+"""Test every pair of qubits for correlated flips.
+
+If two qubits flip independently, the N shots of a circuit hold N p_i p_j joint flips on average.
+Summed over circuits, that gives an expected count E beside the seen count K, both (n, n). The
+evidence for a pair is Poisson's deviance, 2 (K log(K / E) - K + E), scaled to the variance of K.
+See "The sparse estimator" in docs/method.md.
+"""
 
 from __future__ import annotations
 

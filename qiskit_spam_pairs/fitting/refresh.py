@@ -1,8 +1,8 @@
 """Refresh an earlier model from a few new circuits.
 
-A factor's measured values y (S,) are taken as F b + X t + noise. The earlier terms t have the normal
-prior N(t0, V), where V is their old covariance plus an allowance for drift. The shifts b of the base
-rates, and any new terms, have no prior. With C = X V X^T + diag(noise),
+A factor's measured values y (S,) are taken as F b + X t + noise. The earlier terms t have the
+normal prior N(t0, V), where V is their old covariance plus an allowance for drift. The shifts b of
+the base rates, and any new terms, have no prior. With C = X V X^T + diag(noise),
 
     b = (F^T C^-1 F)^-1 F^T C^-1 (y - X t0),      t = t0 + V X^T C^-1 (y - X t0 - F b).
 
@@ -33,7 +33,7 @@ from .selection import FALSE_DISCOVERY_CHANCE, PatternSearch
 from .sparse import SparseEstimator, SparseFit, preparation_from
 
 _DRIFT = 0.15  # the share of its size by which an effect may move without counting as changed
-_FEWEST_EVENTS = 4
+_FEWEST_EVENTS = 4  # joint flips; a smaller excess is too rare an event for a normal test
 _ANY_SIZE = 0.05  # a changed effect may have become this large
 
 

@@ -1,8 +1,8 @@
 """Binomial regression of a rate on patterns of prepared bits, allowing for extra scatter.
 
-For S circuits, the rates r (S,) are modelled as offsets + X b. Each column of X (S, terms) says which
-circuits match one pattern. Circuit s has the weight N_s / (phi r_s (1 - r_s)), for N_s shots and a
-scatter phi of at least 1. See "The sparse estimator" in docs/method.md.
+For S circuits, the rates r (S,) are modelled as offsets + X b. Each column of X (S, terms) says
+which circuits match one pattern. Circuit s has the weight N_s / (phi r_s (1 - r_s)), for N_s shots
+and a scatter phi of at least 1. See "The sparse estimator" in docs/method.md.
 """
 
 from __future__ import annotations
@@ -21,7 +21,8 @@ Pattern: TypeAlias = tuple[tuple[int, int], ...]
 """(qubit, prepared value) conditions, sorted, that must all hold."""
 
 _ITERATIONS = 3  # the weights settle to a percent by then
-_UNLIKELY = 0.01
+_UNLIKELY = 0.01  # residuals this improbable are worth a longer search
+_FEWEST_EVENTS = 0.01  # in all shots; it keeps the logarithm of a predicted rate finite
 # With few states, scatter cannot be told from an effect. They are topped up to this many
 # degrees of freedom with imagined ones that scatter like shot noise.
 _MIN_FREEDOM = 8
@@ -103,7 +104,7 @@ class Response:
 
     def deviances(self, predicted: Floats) -> Floats:
         """Per group, the misfit in units of shot noise. It suits rare events, unlike chi^2."""
-        margin = 0.01 / self.trials.sum()
+        margin = _FEWEST_EVENTS / self.trials.sum()
         predicted = predicted.clip(margin, 1 - margin)
         each = -self.rates * np.log(predicted) - (1 - self.rates) * np.log(1 - predicted)
         return np.bincount(self.groups, 2 * self.trials * (each - self._entropy))
@@ -120,7 +121,7 @@ class Fit:
 
     Attributes:
         patterns: The patterns beyond the base ones.
-        design: Per state, the regressors left out, then which base patterns and further patterns it matches.
+        design: Per state, the regressors left out, and then the patterns that it matches.
         solver: The matrix that takes the rates, less their offsets, to the coefficients.
         scatter: Per group, the variance of the residuals as a multiple of shot noise.
         weights: Per state, the inverse variance of its rate.
@@ -172,7 +173,7 @@ class Fit:
 
     @staticmethod
     def gains(sums: Floats) -> tuple[Floats, Floats]:
-        """From sums of the score columns: the squared z-score of each new term, and its precision."""
+        """From sums of score columns: the squared z-score of each new term, and its precision."""
         information = sums[0] - (sums[2:] ** 2).sum(axis=0)
         information = np.where(information > 1e-6 * np.abs(sums[0]), information, np.inf)
         return sums[1] ** 2 / information, information

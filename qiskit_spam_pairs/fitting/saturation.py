@@ -1,7 +1,9 @@
 """With every state of a few qubits measured, use the measured matrix if the model misses it.
 
-Every set of qubits then gets its measured cumulant in every prepared state, less reset memory. So no
-channel is corrected worse than by its measured matrix. See "Clusters" in docs/method.md.
+Every set of qubits then gets its measured cumulant in every prepared state, less reset memory. So
+no channel is corrected worse than by its measured matrix. The model misses if the deviance 2 sum (K
+log(K / E) - K + E), of the seen counts K from its own E, both (2^n, 2^n), is too large for shot
+noise. See "Clusters" in docs/method.md.
 """
 
 from __future__ import annotations
@@ -20,8 +22,8 @@ from .cumulants import SubsetMoments, by_sets, covariance_of_cumulants, cumulant
 from .estimates import Estimate, assemble_model
 from .moments import Moments
 
-MAX_SATURATED_QUBITS = 6
-_LEAST_FREEDOM = 0.25
+MAX_SATURATED_QUBITS = 6  # the default design prepares every state up to here
+_LEAST_FREEDOM = 0.25  # the share of the degrees of freedom that a fit is taken to leave
 _FALSE_ALARM_CHANCE = 3e-3  # low, since a saturated model no longer says where the crosstalk is
 _FEWEST_EXPECTED = 3  # rarer outcomes are pooled, so that the deviance follows chi-squared
 _LEAST_MISS = 1.5  # in units of noise; a model that misses by less still beats the measured matrix
@@ -60,7 +62,7 @@ def saturated(
 
 
 def _misses(model: ReadoutModel, moments: Moments, memory: Floats) -> bool:
-    """Whether the measured columns differ from the model's beyond noise, all together or any one."""
+    """Whether the measured columns, together or singly, differ from the model's beyond noise."""
     size, codes = moments.size, encode(moments.states, range(moments.size))
     rows = zip(map(moments.errors, moments.packed), moments.states, strict=True)
     seen = np.array([Tally(e.bits ^ state, e.counts).frequencies() for e, state in rows])

@@ -14,7 +14,7 @@ from ..bits import Floats, Ints
 from .regression import Fit, Pattern, Response, fit_patterns
 from .tables import promising_tables
 
-MAX_SPECTATORS = 10
+MAX_SPECTATORS = 10  # each one doubles the table of a rate
 FALSE_DISCOVERY_CHANCE = 0.01  # per calibration, for each kind of effect
 
 # Costs in units of deviance. A spectator costs what controls false discoveries on the whole
@@ -22,11 +22,17 @@ FALSE_DISCOVERY_CHANCE = 0.01  # per calibration, for each kind of effect
 # twice the logarithm of the number of such patterns.
 _PATTERN_COST = 4.0
 _CONDITION_COST = 2.0
-_SHORTLIST = 3
-_PATIENCE = 2
-# First estimates of a gain or a loss, as multiples of the cost, beyond which a fit is not worth trying.
+_SHORTLIST = 3  # patterns fitted in full at each step; the first estimate seldom errs by more
+_PATIENCE = 2  # steps without a gain, since some effects take three patterns to pay off
+# A fit is tried only if the first estimate of its gain or loss, over its cost, is within these.
 _HOPEFUL_GAIN = 0.7
 _HOPEFUL_LOSS = 4.0
+_FEWEST_PATTERNS, _MOST_PATTERNS = 6, 40  # room for a table of two spectators; a bound on the time
+_STATES_PER_PATTERN = 4  # with fewer, too little is left to measure the scatter with
+# A long pattern that matches one or two states would only fit their bad luck. Small designs have
+# fewer states to match.
+_LONG_PATTERN, _ENOUGH_MATCHES, _STATES_PER_MATCH = 3, 3, 16
+_CERTAIN_GAIN = 200  # keeps an exponential finite
 _TIE = 1e-6  # scores this close differ by rounding, which varies between processors
 _DENSE_PRODUCT = 20_000  # beyond this it pays to skip the states that a parent does not match
 
@@ -43,9 +49,10 @@ class PatternSearch:
         self._qubits = np.array([*allowed, *response.targets], dtype=np.intp)
         self._ones = response.states.take(self._qubits, axis=1).astype(float)
         count = len(response.states)
-        self._max_patterns = min(40, max(6, count // 4))
-        # A long pattern that matches one or two states would only fit their bad luck.
-        self._min_matches = max(1, min(3, count // 16))
+        self._max_patterns = min(
+            _MOST_PATTERNS, max(_FEWEST_PATTERNS, count // _STATES_PER_PATTERN)
+        )
+        self._min_matches = max(1, min(_ENOUGH_MATCHES, count // _STATES_PER_MATCH))
 
     def for_response(self, response: Response) -> PatternSearch:
         return PatternSearch(response, self._allowed.tolist(), self.threshold)
@@ -95,7 +102,6 @@ class PatternSearch:
                 best = current = pruned
                 setbacks = 0
                 continue
-            # Some effects take two or three patterns before they pay off.
             setbacks += 1
             if setbacks > _PATIENCE or not best.is_overdispersed:
                 break
@@ -114,7 +120,11 @@ class PatternSearch:
         gains, information = (part[0, : len(unused)][unused] for part in (scores, information))
         gains, information = gains[gains > 0], information[gains > 0]
         limit = self.threshold
-        odds = prior * np.exp(np.minimum(gains, 200) / 2 * limit / (1 + limit)) / np.sqrt(1 + limit)
+        odds = (
+            prior
+            * np.exp(np.minimum(gains, _CERTAIN_GAIN) / 2 * limit / (1 + limit))
+            / np.sqrt(1 + limit)
+        )
         return float((odds / (1 + odds) * gains / information).sum() / 4)
 
     def spectators(self, patterns: Sequence[Pattern]) -> set[int]:
@@ -173,7 +183,9 @@ class PatternSearch:
         lengths = np.array([len(parent) + 1 for parent in parents])[:, None]
         costs = _PATTERN_COST + _CONDITION_COST * lengths + self._spectator_cost * added
         usable = (gains > 0) & (len(known) + added <= MAX_SPECTATORS)
-        usable &= (lengths < 3) | (self._sums_by_condition(indicators) >= self._min_matches)
+        usable &= (lengths < _LONG_PATTERN) | (
+            self._sums_by_condition(indicators) >= self._min_matches
+        )
         if not fit.is_overdispersed:
             usable &= gains > _HOPEFUL_GAIN * costs
         rows, columns = np.nonzero(usable)

@@ -1,6 +1,8 @@
 """The sparse estimator: pool all circuits, and name only the effects that the data supports.
 
-See "The sparse estimator" in docs/method.md.
+It fits the flip rates p_i(x), then the covariances C_ij(x), then the clusters, and last the effects
+that are too weak to name. An effect is named if its deviance passes the value that chi-squared
+exceeds with the chance 1% / (number of tests). See "The sparse estimator" in docs/method.md.
 """
 
 from __future__ import annotations

@@ -1,9 +1,10 @@
 """Find spectators whose joint state matters in a way that no few patterns describe.
 
-A search that adds one pattern at a time can stall on such a rate, since each pattern explains little
-while the others still look like scatter. Here a set of spectators is judged by the scatter that is
-left when every joint state of them has a rate of its own. See "The sparse estimator" in
-docs/method.md.
+A search that adds one pattern at a time can stall on such a rate, since each pattern explains
+little while the others still look like scatter. Here a set of spectators is judged by the scatter
+that is left when every joint state of them has a rate of its own. That scatter is sum N_s (u_s -
+mean of u in its cell)^2 over its degrees of freedom, where u = 2 arcsin(sqrt(rate)), (S,), for N_s
+shots. See "The sparse estimator" in docs/method.md.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from ..bits import Floats, Ints, encode
 from .regression import Fit, Pattern, Response
 
 _STATES_PER_CELL = 3  # with fewer, too little is left to measure the scatter with
-_MOST_SPECTATORS = 4
+_MOST_SPECTATORS = 4  # a default design has too few states for a larger table
 _WORTHWHILE = 0.6  # a table must leave at most this share of the scatter, to be fitted in full
 
 
@@ -45,7 +46,7 @@ def promising_tables(fit: Fit, allowed: Ints) -> Iterator[tuple[Pattern, ...]]:
 def _best_addition(
     response: Response, values: Floats, chosen: Sequence[int], allowed: Ints
 ) -> tuple[int, Floats]:
-    """The spectator that leaves the least scatter beside those chosen, and that scatter by group."""
+    """The spectator that leaves the least scatter beside those chosen, and that by group."""
     others = allowed[~np.isin(allowed, chosen)]
     cells = encode(response.states, [*response.targets, *chosen])
     members = 1.0 * (cells == np.unique(cells)[:, None])
@@ -67,7 +68,7 @@ def _best_addition(
 
 
 def _spanning_patterns(response: Response, spectators: Sequence[int]) -> tuple[Pattern, ...]:
-    """Each own state times each product of spectators in 1, as far as the states tell them apart."""
+    """Each own state times each product of spectators in 1, where the states tell them apart."""
     columns = [*response.left_out, *map(response.indicator, response.base_patterns)]
     patterns = []
     for size in range(1, len(spectators) + 1):

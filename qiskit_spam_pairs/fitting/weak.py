@@ -1,9 +1,10 @@
 """Estimate the effects that are too weak to name, by empirical Bayes.
 
-All candidates of one kind and distance are taken to draw their true size from one distribution,
-which is fitted to them by maximum likelihood on a grid of sizes. Each unnamed candidate then gets its
-posterior mean. That is near 0 for most, yet the sum comes out right. See "Weak effects" in
-docs/method.md.
+All K candidates of one kind and distance are taken to draw their true size from one distribution
+pi, (G,), on a grid of sizes s, (G,). With their likelihoods L, (K, G), pi maximises
+sum_k log(sum_g L_kg pi_g). Each unnamed candidate then gets its posterior mean,
+sum_g s_g L_kg pi_g / sum_g L_kg pi_g. That is near 0 for most, yet the sum comes out right. See
+"Weak effects" in docs/method.md.
 """
 
 from __future__ import annotations
@@ -21,7 +22,10 @@ _SIZES = 2.0 ** np.arange(-2, 7, 0.5)  # the grid, in units of the typical stand
 _FARTHEST_CLASS = 3  # candidates this many hops apart, or more, share one distribution
 _FEWEST_CANDIDATES = 15  # fewer say too little about a distribution
 _EVIDENCE = 4.0  # the log likelihood ratio that noise reaches about once in a hundred
-_EM_STEPS = 200
+_EM_STEPS = 200  # the weights still creep after these, but the posterior means do not
+_LARGEST_SHIFT = 8  # standard errors; a larger spectator effect would have been named
+# Most candidates are null, and the iteration is slow to learn that from an even start.
+_FIRST_SHARE_NOT_NULL = 0.1
 _MOST_FITTED = 20_000  # of more candidates, an evenly spaced sample fixes the distribution
 _NOISIEST = 0.2  # K is an expansion in small flip rates, so noisier qubits stay out of it
 _DIGITS = 7  # far below any noise, and it keeps saved files small
@@ -94,16 +98,15 @@ def _weak_spectators(
     for own in (0, 1):
         chosen = weights * (moments.states == own)
         totals, at_one = chosen.sum(axis=0)[:, None], chosen.T @ ones
-        pull += (chosen * residuals).T @ ones - (chosen * residuals).sum(axis=0)[
-            :, None
-        ] * at_one / totals
+        weighted = chosen * residuals
+        pull += weighted.T @ ones - weighted.sum(axis=0)[:, None] * at_one / totals
         information += at_one * (1 - at_one / totals)
     candidates = candidates & (information > 1e-6 * information.max())
     for qubit, factor in enumerate(model.flips):
         candidates[qubit, list(factor.spectators)] = False
     means = np.zeros(candidates.shape)
     for chosen in _by_class(candidates, classes):
-        sizes = _SIZES[_SIZES <= 8] / np.sqrt(np.median(information[chosen]))
+        sizes = _SIZES[_SIZES <= _LARGEST_SHIFT] / np.sqrt(np.median(information[chosen]))
         sizes = np.concatenate([[0], sizes, -sizes])
         logs = pull[chosen][:, None] * sizes - information[chosen][:, None] * sizes**2 / 2
         means[chosen] = _posterior(logs, sizes, np.zeros(len(logs), dtype=bool))[0]
@@ -139,8 +142,7 @@ def _prior(logs: Floats) -> Floats:
     """The weights of the sizes that make the candidates likeliest, by expectation-maximisation."""
     logs = logs[:: -(-len(logs) // _MOST_FITTED)]
     likelihoods = np.exp((logs - logs.max(axis=1, keepdims=True)).clip(min=-300))
-    # Most candidates are null, and the iteration is slow to learn that from an even start.
-    weights = np.append(1, np.full(logs.shape[1] - 1, 0.1 / logs.shape[1]))
+    weights = np.append(1, np.full(logs.shape[1] - 1, _FIRST_SHARE_NOT_NULL / logs.shape[1]))
     for _ in range(_EM_STEPS):
         weights = (weights * ((1 / (likelihoods @ weights)) @ likelihoods) / len(logs)).clip(1e-12)
     return weights

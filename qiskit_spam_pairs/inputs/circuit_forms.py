@@ -55,17 +55,7 @@ def read_sources(given: Any, is_certain: bool = False) -> list[Source]:
         circuit = getattr(circuit, "circuit", circuit)
         if not isinstance(circuit, QuantumCircuit):
             raise SpamPairsError(NO_CIRCUIT)
-        sources.append(
-            Source(
-                circuit,
-                is_certain,
-                entry
-                if hasattr(entry, "shape")
-                and hasattr(entry, "size")
-                and not hasattr(entry, "shots")
-                else None,
-            )
-        )
+        sources.append(Source(circuit, is_certain, entry if _is_program_item(entry) else None))
     return sources
 
 
@@ -86,6 +76,11 @@ def source_from_qubits(qubits: Any) -> Source:
     circuit = QuantumCircuit(max(physical) + 1, max(clbits) + 1)
     circuit.measure(physical, clbits)
     return Source(circuit, is_certain=True)
+
+
+def _is_program_item(entry: Any) -> bool:
+    """An Executor's item is shaped like a pub, but leaves the shots to its program."""
+    return hasattr(entry, "shape") and hasattr(entry, "size") and not hasattr(entry, "shots")
 
 
 def _is_pub(entry: Sequence[Any]) -> bool:

@@ -33,7 +33,7 @@ def is_list_of_observables(diagonal: Any) -> bool:
 
 
 def one_for_each(diagonal: Any, count: int, is_single: bool) -> Sequence[Any]:
-    """What each of several sets of data is to be evaluated with: an observable or a list of them."""
+    """What to evaluate each of several sets of data with: an observable or a list of them."""
     if is_single or not is_list_of_observables(diagonal):
         return [diagonal] * count
     if len(diagonal) == count:

@@ -19,8 +19,7 @@ from .counts import parse_keys
 def read_post_selection(
     post_select: Any, circuit: QuantumCircuit, chosen: Sequence[int], returned: Sequence[int]
 ) -> tuple[list[int], list[int], ProductSum | DiagonalFunction]:
-    """The clbits that it looks at, the ``chosen`` ones followed by the rest of those, and a
-    projector on that list."""
+    """The clbits that it looks at; the ``chosen`` ones and then those; and a projector on them."""
     if callable(post_select):
         clbits = list(dict.fromkeys([*chosen, *returned]))
         return (

@@ -195,6 +195,7 @@ def _clbits_of_keys(
             else "Pass the circuit that made them."
         )
         raise SpamPairsError(
-            f"The data is {keys.width} bits wide, and the circuit has the registers {sizes}. {remedy}"
+            f"The data is {keys.width} bits wide, and the circuit has the registers {sizes}. "
+            + remedy
         )
     return next(iter(fitting.values()))

@@ -68,7 +68,7 @@ def split_into_pubs(result: Any) -> tuple[list[Any], bool]:
 def read_pub_data(
     result: Any, shots: Any, randomized_axes: Callable[[int], Sequence[int]]
 ) -> PubData:
-    """``randomized_axes`` says which of an Executor's leading axes are twirling, given their number."""
+    """Given how many leading axes an Executor's data has, ``randomized_axes`` names twirling's."""
     if isinstance(result, PubResult):
         blocks = randomizations_of(result) or (0 if result.metadata else None)
         return replace(_from_registers(dict(result.data.items())), blocks=blocks)

@@ -14,7 +14,7 @@ from ..execution.run_record import RunRecord
 from ..provenance import Provenance, to_datetime
 from .pubs import Pub
 
-_STALE_AFTER = timedelta(hours=4)
+_STALE_AFTER = timedelta(hours=4)  # rates have usually drifted beyond the error bars by then
 _SIGNIFICANT = 4  # standard errors
 _ODDS_AGAINST_MASKS = 20  # needed before an ambiguous pub passes as untwirled
 _NO_GATES = {"barrier", "delay", "measure", "reset", "store", "box", "id", "global_phase"}
@@ -44,8 +44,9 @@ def check_run(run: RunRecord, origin: Provenance) -> None:
 
 def check_twirling(pub: Pub, run: RunRecord, calibration: Calibration) -> None:
     is_guess = run.settings is None and not pub.measured.is_twirled
-    hint = " If only gates were twirled, pass the whole result, which says so." * is_guess
-    check_twirling_of(_is_twirled(pub, run, calibration), calibration, hint)
+    twirled = _is_twirled(pub, run, calibration)
+    hint = " If only gates were twirled, pass the whole result, which says so."
+    check_twirling_of(twirled, calibration, hint if is_guess and twirled else "")
 
 
 def check_twirling_of(twirled: bool | None, calibration: Calibration, hint: str = "") -> None:
@@ -57,7 +58,7 @@ def check_twirling_of(twirled: bool | None, calibration: Calibration, hint: str 
         warn(
             f"Twirling was {ran} for this data, but measurement twirling was {other} for the "
             "calibration. It changes the readout errors, so the correction is wrong. Calibrate "
-            f"with `exp.run(sampler=...)` and the Sampler that runs your circuits.{hint * bool(twirled)}"
+            f"with `exp.run(sampler=...)` and the Sampler that runs your circuits.{hint}"
         )
 
 
@@ -111,7 +112,7 @@ def _is_twirled(pub: Pub, run: RunRecord, calibration: Calibration) -> bool | No
 
 
 def _log_odds_of_masks(pub: Pub, calibration: Calibration) -> float:
-    """A mask moves a qubit's share of ones by +-(P(0|1) - P(1|0)) / 2 from one block to the next."""
+    """Masks move a qubit's share of ones by +-(P(0|1) - P(1|0)) / 2 from block to block."""
     readings, model = next(pub.points()), calibration.model
     if not readings.in_order or readings.blocks < 2:
         return 0.0

@@ -1,8 +1,13 @@
 """Cut a wide model into blocks that are small enough to invert.
 
-A block's matrix may depend on prepared bits outside it, its context. Row x of the inverse of the
-whole matrix is then the product of the blocks' inverses with the context set to x. That is exact
-unless blocks affect each other in a cycle. Pairs that straddle two blocks enter at first order.
+A block's matrix may depend on prepared bits outside it, its context. For a prepared string x and a
+reading y,
+
+    T^-1(x, y) = prod over blocks B of  T_B^-1(x_B, y_B | context of B set to x).
+
+That is exact unless blocks affect each other in a cycle. Pairs that straddle two blocks enter as
+corrections. A block of k qubits with a context of c holds arrays of shape (2^c, 2^k, 2^k). See
+"Blocks" in docs/method.md.
 """
 
 from __future__ import annotations
@@ -27,12 +32,13 @@ from .links import (
     spectator_strength,
 )
 
-_MAX_BLOCK_QUBITS = 8
-_MAX_TABLE_BITS = 14
-_MAX_CLUSTER_TABLE_BITS = 16
+_MAX_BLOCK_QUBITS = 8  # a matrix of 256 x 256 is inverted in a few milliseconds
+_MAX_TABLE_BITS = 14  # 2k + c; the tables of a whole chip then stay in the processor's cache
+_MAX_CLUSTER_TABLE_BITS = 16  # keeping a cluster whole is worth a larger table
 _PAIR_WEIGHT = 8  # a cut pair harms about as much as a cut spectator of this many times its size
 _CLUSTER_WEIGHT = 20  # a cut cluster is lost whole, while a cut pair errs only at second order
 _NOT_QUITE_ZERO = 1e-20
+_LARGE_CORRECTION = 0.5  # halfway to the -1 at which a product of corrections breaks down
 
 
 class Block:
@@ -163,7 +169,7 @@ class Corrections:
         self._large: Floats | float = 1.0
 
     def add(self, relative: Floats) -> None:
-        large = np.abs(relative) > 0.5
+        large = np.abs(relative) > _LARGE_CORRECTION
         if large.any():
             self._large = self._large + np.where(large, relative, 0)
             relative = np.where(large, 0, relative)

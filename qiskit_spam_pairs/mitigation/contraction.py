@@ -1,4 +1,11 @@
-"""Apply the assignment matrix to a vector, one factor at a time, without building it."""
+"""Apply the assignment matrix to a vector, one factor at a time, without building it.
+
+A vector v (2^n,) is held as a tensor with one axis per qubit. A flip rate turns a prepared axis x_i
+into a measured axis y_i, with the weight p_i(x) if they differ and 1 - p_i(x) if not. A set A with
+the cumulant k adds k(x) prod_{i in A} (2 f_i - 1) times the sum over its measured axes, where
+f = x XOR y. A prepared axis is summed out after its last use. See "The exact method" in
+docs/method.md.
+"""
 
 from __future__ import annotations
 

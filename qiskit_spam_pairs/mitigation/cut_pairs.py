@@ -5,12 +5,14 @@ Both act as further flips of the readings, exp(sG), with s = 1 for T and -1 for 
     G = sum_i d_i (X_i - 1) + sum_{i<j} w_ij (X_i - 1)(X_j - 1).
 
 Flipping bit i of the reading multiplies an entry by 1 + r_i. Where the two strings agree, r_i is a
-number a_i near -1. On the set D where they differ it is large, a_i + h_i. The entry gains the factor
+number a_i near -1. On the set D where they differ it is large, a_i + h_i. The entry gains the
+factor
 
     exp(s t + u) prod_{i in D} m_i (sum over sets of disjoint pairs in D of prod rho_ij),
 
 with t = d.a + a.w.a / 2, m_i = 1 + s (d + w.a)_i h_i, and rho_ij = s w_ij h_i h_j / (m_i m_j). The
-sum stops at two pairs, and u = (|w.a|^2 + sum w_ij^2) / 2 is the second order. See "Distributions" in docs/method.md.
+sum stops at two pairs, and u = (|w.a|^2 + sum w_ij^2) / 2 is the second order. See
+"Distributions" in docs/method.md.
 """
 
 from __future__ import annotations
@@ -26,10 +28,10 @@ from ..model.factor import Factor
 from ..model.readout_model import ReadoutModel
 from ..model.weak_effects import WeakEffects
 
-_STRINGS_AT_ONCE = 1 << 13
+_STRINGS_AT_ONCE = 1 << 13  # so that the arrays of one batch stay in the processor's cache
 _WIDEST_GAP = 12  # strings that differ in more bits than this pass each other next to nothing
 _SMALLEST_FACTOR = 1e-4  # keeps rho finite; m_i and rho_ij enter as a product, so it barely matters
-_SMALLEST_CONTRAST = 0.05
+_SMALLEST_CONTRAST = 0.05  # that of a dead qubit; it keeps the logarithm finite
 
 
 class CutPairs:
@@ -38,7 +40,7 @@ class CutPairs:
     def __init__(
         self, model: ReadoutModel, pairs: Sequence[Factor], steady: Floats, sign: int
     ) -> None:
-        """``steady`` holds a_i for a bit 0 and a bit 1, (n, 2). It is 0 for a qubit not asked for."""
+        """``steady`` holds a_i for a bit 0 and a bit 1, (n, 2). It is 0 if i is not asked for."""
         self.pairs = [pair for pair in pairs if steady[list(pair.targets)].all()]
         self.scopes = [pair.scope for pair in self.pairs]
         self.sign, self._steady, rates = sign, steady, model.average_flip_rates()

@@ -28,7 +28,7 @@ from .valid import least_squares, project, project_peaks_first, unfold_exactly, 
 
 CORRECTIONS = ("projection", "least_squares", "bayesian")
 _STRINGS_PER_OBSERVED = 8  # counts that hold this share of all strings fill the space
-_NEGLIGIBLE_CUT_ERROR = 0.002
+_NEGLIGIBLE_CUT_ERROR = 0.002  # less than rates drift within a run
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,13 +87,13 @@ def correct_distribution(
     found = parts[0][0] if len(parts) == 1 else _joined(parts)
 
     check_corrected_share(found.uncorrected)
-    check_distribution(found.values, readings.shots, task.problem, found.cut_error)
+    check_distribution(found.values, readings.shots, task.subproblem, found.cut_error)
     # The variance that a value of 1 would have.
     per_value = found.amplification**0.5 / (readings.shots or np.inf)
     if found.cut_error > _NEGLIGIBLE_CUT_ERROR:
         peak = float(found.values.max())
-        noise = (per_value * peak + task.problem.variance_of_gain * peak**2) ** 0.5
-        check_cuts(task.problem, found.cut_error, noise)
+        noise = (per_value * peak + task.subproblem.variance_of_gain * peak**2) ** 0.5
+        check_cuts(task.subproblem, found.cut_error, noise)
     if (selection := readings.selection) is not None:
         found = found.only(values_on(selection.keeps, found.strings) != 0)
         kept = float(found.values.sum())
@@ -103,7 +103,7 @@ def correct_distribution(
     if correction == "projection" and found.stands_out is not None:
         peaks = found.values[found.stands_out]
         noise = (
-            per_value / found.kept_fraction + peaks @ peaks * task.problem.variance_of_gain
+            per_value / found.kept_fraction + peaks @ peaks * task.subproblem.variance_of_gain
         ) ** 0.5
         found = replace(found, values=project_peaks_first(found.values, found.stands_out, noise))
     elif correction == "projection":
@@ -124,24 +124,24 @@ def _joined(parts: list[tuple[Distribution, float]]) -> Distribution:
 def _correct(
     task: Task, method: str, correction: str | None, iterations: int | None
 ) -> Distribution:
-    problem, size = task.problem, task.problem.model.size
+    subproblem, size = task.subproblem, task.subproblem.model.size
     if method == "auto":
         method = "exact" if correction == "least_squares" or _prefers_exact(task) else "local"
     if method == "exact":
         values = _exactly(task, correction, iterations)
         found = Distribution(
-            task.to_outputs(all_states(size)), values, method, 0.0, problem.amplification
+            task.to_outputs(all_states(size)), values, method, 0.0, subproblem.amplification
         )
     else:
         found = _locally(task, correction, iterations)
-    return found if task.keeps_order and len(problem.asked) == size else found.merged()
+    return found if task.keeps_order and len(subproblem.asked) == size else found.merged()
 
 
 def _prefers_exact(task: Task) -> bool:
-    size = task.problem.model.size
+    size = task.subproblem.model.size
     if not ALWAYS_EXACT < size <= EXACT_IF_USEFUL:
         return size <= ALWAYS_EXACT
-    is_small, is_quick = size <= EXACT_IF_QUICK, task.problem.exact.is_quick
+    is_small, is_quick = size <= EXACT_IF_QUICK, task.subproblem.exact.is_quick
     if is_small and is_quick:
         return True
     # Distinct strings, so that counts and the same shots one by one get the same method.
@@ -163,11 +163,13 @@ def _exactly(task: Task, correction: str | None, iterations: int | None) -> Floa
 
 
 def _locally(task: Task, correction: str | None, iterations: int | None) -> Distribution:
-    problem = task.problem
+    subproblem = task.subproblem
     if correction == "least_squares":
         raise SpamPairsError('Least squares needs method="exact". Use "projection" or "bayesian".')
     inverse, forward = (
-        problem.unfolding_elements if correction == "bayesian" else (problem.inverse_elements, None)
+        subproblem.unfolding_entries
+        if correction == "bayesian"
+        else (subproblem.inverse_entries, None)
     )
     inverted = local_distribution(inverse, task.weak, task.in_shots)
     values = (
@@ -179,8 +181,8 @@ def _locally(task: Task, correction: str | None, iterations: int | None) -> Dist
         task.to_outputs(inverted.strings),
         values,
         "local",
-        problem.distribution_cut_error * float(values.max()),
-        problem.amplification,
+        subproblem.distribution_cut_error * float(values.max()),
+        subproblem.amplification,
         float(values @ inverted.seen_once),
         inverted.stands_out() if correction == "projection" else None,
     )

@@ -43,7 +43,7 @@ class Evaluation:
     bounds: tuple[float, float] | None = None
     cut_error: float = 0.0
     scale: float = 1.0
-    problem: Subproblem | None = None
+    subproblem: Subproblem | None = None
     variance: float = 0.0
     kept_fraction: float = 1.0
 

@@ -1,4 +1,9 @@
-"""Solve with the whole assignment matrix, holding only vectors of length 2^n."""
+"""Solve with the whole assignment matrix T, holding only vectors of length 2^n.
+
+The corrected distribution is q = T^-1 p, for the measured frequencies p. The corrected value of
+each reading is g = T^-T O, for an observable O. T is the tensor product of the matrices of its
+linked groups. See "The exact method" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -25,10 +30,13 @@ from .links import (
     strongest_link,
 )
 
-MAX_EXACT_QUBITS = 24
+MAX_EXACT_QUBITS = 24  # each of the solver's vectors then takes 128 MiB
 _MAX_AXES = 27  # a tensor of 1 GiB
-_ALWAYS_DENSE = 9
-_TOLERANCE = 1e-12
+_ALWAYS_DENSE = 9  # qubits; inverting such a group is quicker than iterating
+_TOLERANCE = 1e-12  # a few digits short of double precision
+# From the product model's inverse, GMRES needs about ten steps. Far more mean a singular model.
+_STEPS_PER_RESTART, _RESTARTS = 40, 5
+_WORTHWHILE_SAVING = 3  # axes; if factoring saves fewer, the dense matrix is as quick
 
 
 class ExactSolver:
@@ -49,7 +57,7 @@ class ExactSolver:
                 break
             pairs = [] if self._one_pair_at_a_time else matrix_terms(model, group)
             needed = plan_order(model, group, pairs)[1]
-            costly = self._one_pair_at_a_time or needed > len(group) - 3
+            costly = self._one_pair_at_a_time or needed > len(group) - _WORTHWHILE_SAVING
             if costly and len(group) < MAX_DENSE_QUBITS:
                 self._dense.append(group)
             else:
@@ -84,7 +92,9 @@ class ExactSolver:
         operator = LinearOperator(
             (len(vector),) * 2, lambda v: self.forward(guess(v), transposed=transposed), dtype=float
         )
-        solution, failed = gmres(operator, vector, rtol=_TOLERANCE, restart=40, maxiter=5)
+        solution, failed = gmres(
+            operator, vector, rtol=_TOLERANCE, restart=_STEPS_PER_RESTART, maxiter=_RESTARTS
+        )
         if failed:
             raise SpamPairsError(
                 "The exact solver did not converge. The strongest crosstalk is between qubits "

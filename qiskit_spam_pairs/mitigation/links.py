@@ -1,4 +1,9 @@
-"""The model as a graph: which qubits must be inverted together."""
+"""The model as a graph: which qubits must be inverted together.
+
+Two qubits are linked if one is a spectator of the other, or if they flip together. The
+amplification of a matrix is ||T^-1||_1, its inverse's largest sum of magnitudes in a column.
+See "Blocks" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -12,8 +17,8 @@ from ..errors import SpamPairsError, listing
 from ..model.factor import Factor
 from ..model.readout_model import ReadoutModel
 
-_PACKED_SIZE = 5
-_MAX_EXTRA_AMPLIFICATION = 30
+_PACKED_SIZE = 5  # qubits; up to here a larger table costs less than one more lookup
+_MAX_EXTRA_AMPLIFICATION = 30  # over the product model's; a thousand times the shots
 
 
 def linked_groups(model: ReadoutModel) -> list[list[int]]:

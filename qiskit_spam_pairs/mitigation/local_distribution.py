@@ -13,9 +13,10 @@ import numpy as np
 
 from ..bits import Bits, Flags, Floats, Ints, Tally, distinct_rows
 from ..model.weak_effects import WeakEffects
-from .elements import Elements
+from .entries import MatrixEntries
 
-_BATCH = 1 << 15
+_BATCH = 1 << 15  # pairs of strings at once; it bounds the memory
+_SEEN_ONCE = 1.5  # counts that were scaled from probabilities need not be whole
 _RARITY = 4  # the power that sends nearly all of the missing mass to the strings seen once
 _STANDS_OUT = 4  # standard errors, which few of a few hundred misread strings reach by chance
 _SCATTER = 0.15  # the share by which a real device's flip rates vary from one state to the next
@@ -52,21 +53,21 @@ class LocalDistribution:
 
 
 def local_distribution(
-    elements: Elements, weak: WeakEffects | None, tally: Tally
+    matrix: MatrixEntries, weak: WeakEffects | None, tally: Tally
 ) -> LocalDistribution:
     """The counts must be in shots, since the strings seen only once are treated apart."""
-    readings = tally.with_zeros_outside(elements.used).merged()
+    readings = tally.with_zeros_outside(matrix.used).merged()
     strings, counts, string_of = readings.bits, readings.counts, None
-    if len(elements.used) > len(elements.asked):
-        strings, string_of = distinct_rows(readings.with_zeros_outside(sorted(elements.asked)).bits)
+    if len(matrix.used) > len(matrix.asked):
+        strings, string_of = distinct_rows(readings.with_zeros_outside(sorted(matrix.asked)).bits)
         order = np.argsort(string_of, kind="stable")
         readings, string_of = Tally(readings.bits[order], readings.counts[order]), string_of[order]
         counts = np.bincount(string_of, readings.counts)
-    entries = elements.between(strings, readings.bits, weak)
+    entries = matrix.between(strings, readings.bits, weak)
 
     # The first half is what each string gets from the others, and the second its own term.
     sums, size = np.zeros(2 * len(strings)), len(strings)
-    for origin, target in elements.near_pairs.find(strings, counts):
+    for origin, target in matrix.near_pairs.find(strings, counts):
         for source, rows in (
             [(origin, slice(None))] if string_of is None else _by_reading(origin, string_of)
         ):
@@ -78,7 +79,7 @@ def local_distribution(
     # that were missed, whose values would have cancelled its own. Dropping its own term removes
     # that bias on average (Good and Turing). The mass then lacking belongs to unseen strings,
     # so it goes to the rarest. Peaks stay unbiased, and unrepeated data is left as it is.
-    seen_once = counts < 1.5
+    seen_once = counts < _SEEN_ONCE
     values = passed_on + np.where(seen_once, 0, own)
     shares = np.maximum(counts, 1) ** -_RARITY
     shares /= shares.sum()

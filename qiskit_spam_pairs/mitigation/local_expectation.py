@@ -1,4 +1,12 @@
-"""Expectation values on wide registers: a value per shot, looked up block by block."""
+"""Expectation values on wide registers: a value per shot, looked up block by block.
+
+For a product O = prod_B O_B over blocks, a reading y has the corrected value
+
+    g(y) = prod_B g_B(y)  prod over cut links l of (1 + e_l(y)),      g_B = T_B^-T O_B.
+
+Each g_B is a table over the block's k qubits and its context of c, (2^(k + c),). The correction e_l
+is first order in a link between two blocks. See "Blocks" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +22,7 @@ from .blocks import Block, Corrections, Partition, safe_to_divide_by
 from .observables import ProductSum, product_diagonal
 from .weak_correction import weak_factor
 
-_CHUNK = 1 << 15
+_CHUNK = 1 << 15  # shots at once; it bounds the memory
 
 
 class _Part:
@@ -25,7 +33,7 @@ class _Part:
         self._diagonal = diagonal
         self._by_context = safe_to_divide_by(diagonal @ block.inverse)
         self.values = self._by_context.ravel()
-        self.environment = np.zeros(len(self.values))
+        self.by_value = np.zeros(len(self.values))
         """The derivative of the mean by each of the values."""
         self.misreading = cache(self._misreading)
         self.slopes = cache(self._slopes)
@@ -62,7 +70,7 @@ class _Part:
 
     def sensitivity(self) -> Floats:
         """The derivative of the mean by each entry of the block's forward matrix."""
-        prepared = self.block.inverse @ self.environment.reshape(*self._by_context.shape, 1)
+        prepared = self.block.inverse @ self.by_value.reshape(*self._by_context.shape, 1)
         return -self._by_context[:, :, None] * prepared.swapaxes(1, 2)
 
 
@@ -148,7 +156,7 @@ class LocalExpectation:
             # A large correction does not scale with the value that it replaces.
             term *= weights * scaling
             for block, part in parts.items():
-                part.environment += np.bincount(cells[block], term, len(part.values)) / part.values
+                part.by_value += np.bincount(cells[block], term, len(part.values)) / part.values
         return total
 
     def _cut_corrections(
@@ -187,7 +195,7 @@ class LocalExpectation:
     def _gradients(self) -> Iterator[tuple[Factor, Floats]]:
         sensitivities: dict[Block, Floats] = {}
         for part in self._parts.values():
-            if part.environment.any():
+            if part.by_value.any():
                 sensitivities[part.block] = sensitivities.get(part.block, 0) + part.sensitivity()
         for block, sensitivity in sensitivities.items():
             for factor in block.factors:

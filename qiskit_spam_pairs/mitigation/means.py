@@ -68,7 +68,7 @@ def sum_of_means(preparer: Preparer, parts: Sequence[Evaluation]) -> Mean:
     error = float(sum(part.variance for part in parts) + calibration) ** 0.5
     roughest = max(parts, key=lambda part: (part.cut_error, part.method != "exact"))
     negligible = _NEGLIGIBLE_CUT_ERROR * sum(part.scale for part in parts)
-    check_cuts(roughest.problem, cut_error, max(negligible, np.nan_to_num(error)))
+    check_cuts(roughest.subproblem, cut_error, max(negligible, np.nan_to_num(error)))
     bounds = [part.bounds for part in parts if part.bounds]
     if len(bounds) == len(parts):
         check_mean(value, error, (sum(low for low, _ in bounds), sum(high for _, high in bounds)))
@@ -119,14 +119,14 @@ def _without_flips(
             values, gradient = np.full(len(weights), value), preparer.model.gradient([])
             return Evaluation(value, values, weights, gradient, "exact", (value, value))
     task, method = preparer.task(readings, used, options), options.method
-    problem, size = task.problem, task.problem.model.size
+    subproblem, size = task.subproblem, task.subproblem.model.size
     if method == "auto":
         limit = EXACT_IF_QUICK if isinstance(observable, ProductSum) else EXACT_IF_USEFUL
-        method = "exact" if size <= limit and problem.exact.is_feasible else "local"
+        method = "exact" if size <= limit and subproblem.exact.is_feasible else "local"
 
     if isinstance(observable, ProductSum):
         observable = _on_model_qubits(observable, task)
-    elif method == "local" and len(problem.asked) <= _MAX_PROJECTORS:
+    elif method == "local" and len(subproblem.asked) <= _MAX_PROJECTORS:
         observable = _as_projectors(observable, task)
     if method == "exact":
         channel = task.channel
@@ -142,41 +142,43 @@ def _without_flips(
         return Evaluation(float(values @ weights), values, weights, gradient, method, bounds)
     if not isinstance(observable, ProductSum):
         return _on_observed_strings(observable, task)
-    local = LocalExpectation(problem.partition, task.weak, observable)
+    local = LocalExpectation(subproblem.partition, task.weak, observable)
     values, gradient = local.evaluate(task.tally)
     mean, bounds = float(values @ weights), observable.bounds()
     return Evaluation(
-        mean, values, weights, gradient, method, bounds, local.cut_error, local.scale, problem
+        mean, values, weights, gradient, method, bounds, local.cut_error, local.scale, subproblem
     )
 
 
 def _on_observed_strings(function: DiagonalFunction, task: Task) -> Evaluation:
-    problem, tally = task.problem, task.in_shots
+    subproblem, tally = task.subproblem, task.in_shots
     warn(
-        f"A function of {len(problem.asked)} qubits can be evaluated only on the observed strings. "
-        "The result is approximate, and stays uncorrected where the state is spread over strings "
-        "seen once. Write it as I/Z/0/1 strings or a SparsePauliOp for an unbiased value."
+        f"A function of {len(subproblem.asked)} qubits can be evaluated only on the observed "
+        "strings. The result is approximate, and stays uncorrected where the state is spread over "
+        "strings seen once. Write it as I/Z/0/1 strings or a SparsePauliOp for an unbiased value."
     )
-    found = local_distribution(problem.inverse_elements, task.weak, tally)
+    found = local_distribution(subproblem.inverse_entries, task.weak, tally)
     values = function(task.to_outputs(found.strings))
     mean, contrast = float(values @ found.values), values - values @ found.shares_of_rest
     # The calibration acts on the result through the peaks.
     peaks = np.argsort(-np.abs(contrast * found.values), kind="stable")[:_PEAKS]
     peaks = peaks[~found.seen_once[peaks]]
-    projectors = ProductSum.of_projectors(found.strings[peaks], contrast[peaks], problem.asked)
-    gradient = LocalExpectation(problem.partition, task.weak, projectors).evaluate(tally)[1]
+    projectors = ProductSum.of_projectors(found.strings[peaks], contrast[peaks], subproblem.asked)
+    gradient = LocalExpectation(subproblem.partition, task.weak, projectors).evaluate(tally)[1]
 
-    together = distinct_rows(np.concatenate([found.strings, tally.bits])[:, problem.asked])[1]
+    together = distinct_rows(np.concatenate([found.strings, tally.bits])[:, subproblem.asked])[1]
     by_string = np.zeros(len(found.strings))
     by_string[together[: len(by_string)]] = contrast * found.gains * tally.total
     influence, weights = by_string[together[len(by_string) :]], tally.counts / tally.total
     influence += mean - influence @ weights
-    cut_error = problem.distribution_cut_error * float(np.abs(contrast * found.values).max())
-    return Evaluation(mean, influence, weights, gradient, "observed", None, cut_error, 1.0, problem)
+    cut_error = subproblem.distribution_cut_error * float(np.abs(contrast * found.values).max())
+    return Evaluation(
+        mean, influence, weights, gradient, "observed", None, cut_error, 1.0, subproblem
+    )
 
 
 def _on_model_qubits(observable: ProductSum, task: Task) -> ProductSum:
-    model = task.problem.model
+    model = task.subproblem.model
     operators = np.zeros((len(observable.coefficients), model.size), dtype=np.uint8)
     for bit, qubit in enumerate(task.outputs):
         if qubit is not None and qubit in model.index_of:
@@ -185,7 +187,7 @@ def _on_model_qubits(observable: ProductSum, task: Task) -> ProductSum:
 
 
 def _as_projectors(function: DiagonalFunction, task: Task) -> ProductSum:
-    asked = task.problem.asked
-    strings = np.zeros((1 << len(asked), task.problem.model.size), dtype=np.uint8)
+    asked = task.subproblem.asked
+    strings = np.zeros((1 << len(asked), task.subproblem.model.size), dtype=np.uint8)
     strings[:, asked] = all_states(len(asked))
     return ProductSum.of_projectors(strings, function(task.to_outputs(strings)), asked)

@@ -22,15 +22,17 @@ from ..model.readout_model import ReadoutModel
 
 Hashes = NDArray[np.uint64]
 
-_NEGLIGIBLE_COUNT = 0.01
+_NEGLIGIBLE_COUNT = 0.01  # what such pairs pass on adds up to less than shot noise
 _LEAST_RATE = 1.05 * _NEGLIGIBLE_COUNT  # so that even a string seen once meets all single flips
-_MOST_RATE = 0.9
-_MOVES_PER_SHOT_AND_QUBIT = 8
-_MAX_MOVES = 1 << 16
+_MOST_RATE = 0.9  # a rate of 1 or more would make every further flip free
+_MOVES_PER_SHOT_AND_QUBIT = 8  # keeps the cost linear in the shots, however noisy the qubits
+_MAX_MOVES = 1 << 16  # a string that needs more meets every string instead
 _PRODUCT_BELOW = 1200  # strings; hashing is quicker from here on
 _PRODUCTS_PER_MOVE = 3  # so many entries of the matrix product take as long as trying one move
 _SLOTS_PER_STRING = 32  # so that few tries of an absent string get past the first look
-_CHUNK = 1 << 17
+_CHUNK = 1 << 17  # entries at once, so that they stay in the processor's cache
+_ALWAYS_BY_PRODUCT = 12  # strings; the peaks, which would set the length of the list of moves
+_SIMILAR_REACH = 0.8  # strings within this share of the same reach go in one batch
 
 
 class NearPairs:
@@ -48,8 +50,8 @@ class NearPairs:
         self._keys = np.random.default_rng(0).integers(1, 1 << 63, model.size + 7, np.uint64)
         self._moves = lru_cache(maxsize=8)(self._list_moves)
 
-        # With s = 1 - 2x and t = 1 - 2y, a bit differs by (1 - s t) / 2, and two both differ by the
-        # product of that. So log w is a constant plus a weighted sum of products s t.
+        # With s = 1 - 2x and t = 1 - 2y, a bit differs by (1 - s t) / 2, and two both differ by
+        # the product of that. So log w is a constant plus a weighted sum of products s t.
         pairs = [(members, rate) for members, rate in self._sets if len(members) == 2]
         self._ends = np.array([members for members, _ in pairs], np.intp).reshape(-1, 2).T
         gains = np.log([rate for _, rate in pairs]) - np.log(rates[self._ends]).sum(axis=0)
@@ -70,7 +72,7 @@ class NearPairs:
         origins = np.arange(size) if origins is None else origins
         origins = origins[np.argsort(-counts[origins], kind="stable")]
         # The few heaviest strings would need very many moves. They meet every string instead.
-        heavy = min(len(origins), _PRODUCTS_PER_MOVE * 4)
+        heavy = min(len(origins), _ALWAYS_BY_PRODUCT)
         if heavy < len(origins):
             depth = math.ceil(math.log2(max(counts[origins[heavy]], 1) / _NEGLIGIBLE_COUNT))
             weights, moves = self._moves(depth, min(_MAX_MOVES, 1 << size.bit_length()))
@@ -102,7 +104,8 @@ class NearPairs:
         """s of each bit, and then of each pair, (n + P, S)."""
         signs = np.empty((len(self._weights), len(strings)), dtype=np.float32)
         np.subtract(1, 2 * strings.T.view(np.int8), out=signs[: self._size])
-        np.multiply(*signs.take(self._ends, axis=0), out=signs[self._size :])
+        first, second = signs.take(self._ends, axis=0)
+        np.multiply(first, second, out=signs[self._size :])
         return signs
 
     def _list_moves(self, depth: int, limit: int) -> tuple[Floats, Hashes]:
@@ -152,8 +155,7 @@ class _Index:
         while start < len(origins):
             tried = int(reach[start])
             batch = reach[start : start + max(1, 2 * _CHUNK // tried)]
-            # Strings of nearly the same reach go together, so that few batches are needed.
-            rows = origins[start : start + int(np.count_nonzero(5 * batch >= 4 * tried))]
+            rows = origins[start : start + int(np.count_nonzero(batch >= _SIMILAR_REACH * tried))]
             hashes = self._hashes[rows]
             origin, move = _places(
                 self._occupied.take(self._slots(hashes)[:, None] ^ move_slots[:tried])

@@ -1,6 +1,7 @@
 """Diagonal observables: O(x) = sum_t c_t prod_b o_tb(x_b), where each o is I, Z, |0><0| or |1><1|.
 
-Any other diagonal observable is a function from strings (S, bits) to values (S,).
+Any other diagonal observable is a function from strings (S, bits) to values (S,). See
+"Error bars" in docs/method.md for how their means are corrected.
 """
 
 from __future__ import annotations

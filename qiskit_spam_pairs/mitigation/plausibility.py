@@ -12,7 +12,7 @@ from .subproblem import Subproblem
 _FAR_IN_ERRORS = 6
 _FAR_IN_RANGE = 0.02
 _STANDS_OUT = 5  # standard errors above zero
-_MOSTLY = 0.5
+_MOSTLY = 0.5  # the share of the mass that must be uncorrected for a warning
 _CAUSES = (
     "Likely causes: the counts were selected or corrected beforehand (pass all of them, with "
     "`post_select`); the bits are not from the qubits named; twirling differs; the calibration is "
@@ -35,7 +35,7 @@ def check_mean(mean: float, error: float, bounds: tuple[float, float] | None) ->
 
 
 def check_distribution(
-    values: Floats, shots: float | None, problem: Subproblem, bias: float
+    values: Floats, shots: float | None, subproblem: Subproblem, bias: float
 ) -> None:
     """The values that stand out from shot noise cannot add up to much more than 1.
 
@@ -43,11 +43,11 @@ def check_distribution(
     """
     if not shots:
         return
-    per_value = problem.amplification**0.5 / shots
+    per_value = subproblem.amplification**0.5 / shots
     excess = float(values @ (values > _STANDS_OUT**2 * per_value)) - 1
     if excess > _FAR_IN_RANGE + bias:
         # The counts add up to N, so only the shots that were misread can be too few.
-        variance = (1 + excess) * (per_value - 1 / shots) + problem.variance_of_gain
+        variance = (1 + excess) * (per_value - 1 / shots) + subproblem.variance_of_gain
         if excess > _FAR_IN_RANGE + bias + _FAR_IN_ERRORS * variance**0.5:
             warn(
                 f"The corrected distribution has a negative mass of {excess:.2g}, far beyond its "

@@ -1,4 +1,4 @@
-"""Fit a request to the model: find its subproblem, cut its readings to it, and say what is assumed."""
+"""Fit a request to the model: find its subproblem, cut its readings, and say what is assumed."""
 
 from __future__ import annotations
 
@@ -19,9 +19,11 @@ from .readings import Readings
 from .subproblem import Subproblem
 
 METHODS = ("auto", "exact", "local")
-ALWAYS_EXACT = 9
-EXACT_IF_QUICK = 12
-EXACT_IF_USEFUL = 20
+# The numbers of qubits up to which "auto" takes the exact method.
+ALWAYS_EXACT = 9  # it is then as quick as the local one
+EXACT_IF_QUICK = 12  # for a mean, or if no large linked group needs iterating
+EXACT_IF_USEFUL = 20  # if the local method would give less, or be slower
+_MOST_ASSUMED_SHOTS_PER_STRING = 100.0  # one tiny probability must not stand for endless shots
 # Smaller registers are corrected exactly, and larger ones are seldom measured whole.
 _WARMED_SIZES = range(ALWAYS_EXACT + 1, 161)
 _CACHED_SUBPROBLEMS = 64  # a Hamiltonian's bases and terms each have their own
@@ -44,7 +46,7 @@ class Task:
         outputs: For each bit of the result, its physical qubit, or None for a constant 0.
     """
 
-    problem: Subproblem
+    subproblem: Subproblem
     weak: WeakEffects | None
     tally: Tally
     outputs: Sequence[int | None]
@@ -52,13 +54,15 @@ class Task:
 
     @property
     def channel(self) -> ExactChannel:
-        return ExactChannel(self.problem.exact, self.weak)
+        return ExactChannel(self.subproblem.exact, self.weak)
 
     @property
     def in_shots(self) -> Tally:
-        """The tally, adding up to its shots. Without those, the rarest string counts as seen once."""
+        """The tally, in shots. If those are unknown, the rarest string counts as seen once."""
         tally = self.tally
-        total = self.shots or min(tally.total / tally.counts.min(), 100.0 * len(tally.counts))
+        total = self.shots or min(
+            tally.total / tally.counts.min(), _MOST_ASSUMED_SHOTS_PER_STRING * len(tally.counts)
+        )
         return (
             tally
             if total == tally.total
@@ -67,13 +71,14 @@ class Task:
 
     @property
     def keeps_order(self) -> bool:
-        return tuple(self.outputs) == self.problem.model.qubits
+        return tuple(self.outputs) == self.subproblem.model.qubits
 
     def to_outputs(self, strings: Bits) -> Bits:
         """From strings on the subproblem's qubits to the bits of the result."""
         if self.keeps_order:
             return strings
-        places = [self.problem.model.index_of.get(qubit, -1) for qubit in self.outputs]  # type: ignore[arg-type]
+        index_of = self.subproblem.model.index_of
+        places = [-1 if qubit is None else index_of.get(qubit, -1) for qubit in self.outputs]
         return strings.take(places, axis=1) & (np.array(places) >= 0)
 
 
@@ -102,26 +107,26 @@ class Preparer:
     def task(self, readings: Readings, asked: Sequence[int | None], options: Options) -> Task:
         qubits = [qubit for qubit in asked if qubit is not None]
         measured, absent = frozenset(readings.column_of), options.absent
-        problem = self.subproblem(measured, frozenset(qubits), absent == "unknown")
+        subproblem = self.subproblem(measured, frozenset(qubits), absent == "unknown")
         if flaws := self._flaws_of(qubits):
             warn(flaws)
-        doubtful = [qubit for qubit in problem.absent if qubit in readings.maybe_active]
-        if doubtful and absent is None:
+        maybe_active = [qubit for qubit in subproblem.absent if qubit in readings.maybe_active]
+        if maybe_active and absent is None:
             warn(
-                f"Qubit(s) {listing(doubtful)} affect the readout of the qubits asked for, and are "
-                "taken as idle in 0 although they may not be. Measure them and name them too, or "
-                'pass absent_neighbors="unknown" to average over them, or "idle" to confirm.'
+                f"Qubit(s) {listing(maybe_active)} affect the readout of the qubits asked for, and "
+                "are taken as idle in 0 although they may not be. Measure them and name them too, "
+                'or pass absent_neighbors="unknown" to average over them, or "idle" to confirm.'
             )
-        if problem.dead_neighbors:
+        if subproblem.dead_neighbors:
             warn(
-                f"Dead qubit(s) {listing(problem.dead_neighbors)} affect the readout of the qubits "
-                "asked for. Their state cannot be read, so their effect is averaged."
+                f"Dead qubit(s) {listing(subproblem.dead_neighbors)} affect the readout of the "
+                "qubits asked for. Their state cannot be read, so their effect is averaged."
             )
-        tally = readings.tally.select([readings.column_of[q] for q in problem.model.qubits])
-        if problem.inverted is not None:
-            tally = Tally(tally.bits ^ problem.inverted, tally.counts)
-        weak = self._weak_effects(problem, readings, absent)
-        return Task(problem, weak, tally, readings.outputs, readings.shots)
+        tally = readings.tally.select([readings.column_of[q] for q in subproblem.model.qubits])
+        if subproblem.inverted is not None:
+            tally = Tally(tally.bits ^ subproblem.inverted, tally.counts)
+        weak = self._weak_effects(subproblem, readings, absent)
+        return Task(subproblem, weak, tally, readings.outputs, readings.shots)
 
     def _subproblem(
         self, measured: frozenset[int], asked: frozenset[int], unknown: bool
@@ -132,23 +137,23 @@ class Preparer:
         return Subproblem(self.model, measured, asked, unknown)
 
     def _weak_effects(
-        self, problem: Subproblem, readings: Readings, absent: str | None
+        self, subproblem: Subproblem, readings: Readings, absent: str | None
     ) -> WeakEffects | None:
         """Weak spectators outside the subproblem act through their mean reading."""
         full = self.model
-        if full.weak is None or problem.model.size == full.size:
+        if full.weak is None or subproblem.model.size == full.size:
             return full.weak
         unknown = full.qubits if absent == "unknown" else () if absent else readings.maybe_active
         ones = np.array([0.5 * (qubit in unknown) for qubit in full.qubits])
         measured = [full.index_of[qubit] for qubit in readings.column_of]
         ones[measured] = readings.tally.means[list(readings.column_of.values())]
-        return full.weak.restrict(problem.model.places.tolist(), ones)
+        return full.weak.restrict(subproblem.model.places.tolist(), ones)
 
 
-def check_cuts(problem: Subproblem | None, cut_error: float, tolerated: float) -> None:
-    if problem and cut_error > tolerated:
-        strongest = strongest_link(problem.model, problem.asked)
-        can_be_exact = problem.exact.is_feasible
+def check_cuts(subproblem: Subproblem | None, cut_error: float, tolerated: float) -> None:
+    if subproblem and cut_error > tolerated:
+        strongest = strongest_link(subproblem.model, subproblem.asked)
+        can_be_exact = subproblem.exact.is_feasible
         warn(
             "The qubits are too strongly linked for the local method: the result may be off by "
             f"about {cut_error:.2g}, which is more than its noise. The strongest link is "

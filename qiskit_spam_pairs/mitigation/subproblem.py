@@ -10,11 +10,11 @@ from ..errors import SpamPairsError, listing
 from ..model.dense import dense_matrix
 from ..model.readout_model import ReadoutModel
 from .blocks import Partition
-from .elements import Elements
+from .entries import MatrixEntries
 from .exact import ExactSolver
 from .links import amplification, invert, spectator_strength
 
-_DENSE_AMPLIFICATION = 9
+_DENSE_AMPLIFICATION = 9  # qubits; up to here the dense inverse is quick, and gives it exactly
 # A joint flip moves a parity by four times its rate, and a peak by its rate.
 _PEAK_OVER_PARITY = 1 / 4
 
@@ -65,7 +65,7 @@ class Subproblem:
     def prepare_distribution(self) -> None:
         """Compute now what a first local distribution would have to."""
         nothing = np.zeros((1, self.model.size), dtype=np.uint8)
-        self.inverse_elements.cut_pairs.at(nothing, self.model.weak)
+        self.inverse_entries.cut_pairs.at(nothing, self.model.weak)
         for name in ("exact", "amplification", "distribution_cut_error"):
             getattr(self, name)
 
@@ -96,26 +96,26 @@ class Subproblem:
         )
 
     @cached_property
-    def inverse_elements(self) -> Elements:
-        return Elements(self.partition, self.asked, inverse=True)
+    def inverse_entries(self) -> MatrixEntries:
+        return MatrixEntries(self.partition, self.asked, inverse=True)
 
     @cached_property
-    def unfolding_elements(self) -> tuple[Elements, Elements]:
+    def unfolding_entries(self) -> tuple[MatrixEntries, MatrixEntries]:
         """The inverse and the matrix itself, on all qubits of the model."""
         everything = range(self.model.size)
         return (
-            Elements(self.partition, everything, inverse=True),
-            Elements(self.partition, everything, inverse=False),
+            MatrixEntries(self.partition, everything, inverse=True),
+            MatrixEntries(self.partition, everything, inverse=False),
         )
 
     @cached_property
     def distribution_cut_error(self) -> float:
         """About how far the cuts can shift a value, as a share of the largest value."""
-        elements = self.inverse_elements
-        error = self.partition.cut_error(elements.blocks) * _PEAK_OVER_PARITY
-        for block in elements.blocks:
+        matrix = self.inverse_entries
+        error = self.partition.cut_error(matrix.blocks) * _PEAK_OVER_PARITY
+        for block in matrix.blocks:
             for factor in block.factors:
-                for stand_in in set(factor.spectators) & set(block.context) - elements.asked:
+                for stand_in in set(factor.spectators) & set(block.context) - matrix.asked:
                     rate = self.model.flips[stand_in].table.max()
                     error += rate * spectator_strength(factor, stand_in)
         return float(error)

@@ -14,17 +14,19 @@ from scipy import sparse
 from ..bits import Bits, Flags, Floats
 from ..errors import warn
 from ..model.weak_effects import WeakEffects
-from .elements import Elements
+from .entries import MatrixEntries
 from .exact import ExactChannel
 from .local_distribution import LocalDistribution
 from .near_pairs import all_pairs
 
-_MAX_ITERATIONS = 20_000
-_UNFOLDING_TOLERANCE = 1e-6
-_LEAST_SQUARES_TOLERANCE = 1e-11
-_FULL_COLUMN_ENTRIES = 1_000_000
-_LEFT_OVER_IN_ERRORS = 2
+_MAX_ITERATIONS = 20_000  # unfolding nears a zero slowly, and can need thousands
+_UNFOLDING_TOLERANCE = 1e-6  # the mass moved by one step; far below any shot noise
+_LEAST_SQUARES_TOLERANCE = 1e-11  # a few digits short of double precision
+_FULL_COLUMN_ENTRIES = 1_000_000  # bounds the time of unfolding
+_LEFT_OVER_IN_ERRORS = 2  # a smaller lack in the sum of the peaks is put down to noise
 _MOSTLY_LEFT_OVER = 0.25  # such a state is not made of peaks, and noise is the least of its errors
+_NEGLIGIBLE_SHARE = 1e-6  # of a reading; dropping such entries keeps the matrix sparse
+_STEP_MARGIN = 1.05  # T can have slightly negative entries, which the bound on its norm ignores
 _TINY = 1e-290
 
 LinearMap = Callable[[Floats], Floats]
@@ -59,7 +61,7 @@ def project_peaks_first(values: Floats, stands_out: Flags, noise: float) -> Floa
 def least_squares(solver: ExactChannel, measured: Floats) -> Floats:
     """Minimise ||T p - measured|| over distributions, by accelerated projected gradients."""
     # The rows of T sum to at most this and its columns to 1, which bounds ||T||^2.
-    curvature = 1.05 * float(solver.forward(np.ones(len(measured))).max())
+    curvature = _STEP_MARGIN * float(solver.forward(np.ones(len(measured))).max())
     current = ahead = project(solver.solve(measured))
     streak = 0
     for _ in range(_MAX_ITERATIONS):
@@ -83,7 +85,7 @@ def unfold_exactly(solver: ExactChannel, measured: Floats, iterations: int | Non
 
 
 def unfold_locally(
-    elements: Elements,
+    forward: MatrixEntries,
     weak: WeakEffects | None,
     inverted: LocalDistribution,
     iterations: int | None,
@@ -102,9 +104,9 @@ def unfold_locally(
     leading, others = np.split(candidates, [max(1, _FULL_COLUMN_ENTRIES // size)])
     batches = [
         *all_pairs(leading, size),
-        *elements.near_pairs.find(strings, np.maximum(counts, peaks * counts.sum()), others),
+        *forward.near_pairs.find(strings, np.maximum(counts, peaks * counts.sum()), others),
     ]
-    entries = elements.between(strings, strings, weak)
+    entries = forward.between(strings, strings, weak)
     background = _independent_bits(strings, measured * inverted.seen_once + 1e-12)
     values = np.concatenate([*(entries(*batch).clip(min=0) for batch in batches), background])
     batches.append((np.full(size, size), np.arange(size)))
@@ -112,7 +114,7 @@ def unfold_locally(
 
     prior = np.append(peaks, max(1 - peaks.sum(), 1e-12))
     joint = values * prior[columns]
-    kept = joint > 1e-6 * np.bincount(rows, joint)[rows]
+    kept = joint > _NEGLIGIBLE_SHARE * np.bincount(rows, joint)[rows]
     matrix = sparse.csr_array((values[kept], (rows[kept], columns[kept])), shape=(size, size + 1))
     posterior = _unfold(matrix.dot, matrix.T.dot, measured, prior, iterations)
     unclaimed = measured * background / (matrix @ posterior).clip(min=_TINY)

@@ -15,9 +15,9 @@ from ..errors import SpamPairsError
 from .factor import Factor
 from .readout_model import ReadoutModel
 
-MAX_DENSE_QUBITS = 14
-_CHUNK_ENTRIES = 1 << 17
-_WEAK_COLUMNS = 128
+MAX_DENSE_QUBITS = 14  # 2 GiB
+_CHUNK_ENTRIES = 1 << 17  # so that a batch of columns stays in the processor's cache
+_WEAK_COLUMNS = 128  # at once; it bounds the memory beside the matrix
 
 
 def require_dense_size(size: int) -> None:

@@ -1,4 +1,8 @@
-"""One quantity of the model, as a function of a few prepared bits."""
+"""One quantity of the model, as a function of a few prepared bits.
+
+Those k bits, read as a number, are a cell. The value is sum_t c_t [cell & mask_t == pattern_t], and
+is kept as a table, (2^k,). See "The model" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -9,8 +13,8 @@ import numpy as np
 
 from ..bits import Bits, Floats, Ints, encode, freeze
 
-MAX_SCOPE = 16
-MAX_CLUSTER = 8
+MAX_SCOPE = 16  # qubits; a table then takes half a megabyte
+MAX_CLUSTER = 8  # qubits; a cluster must fit into one block of the local method
 _POSSIBLE_VALUES = {1: (0, 1), 2: (-0.25, 0.25)}
 
 

@@ -86,9 +86,9 @@ def without_wrong_starts(
     by_error = sparse.csr_array((slopes.ravel(), (rows, columns)), (model.size, linear.shape[0]))
     covariance = linear @ model.covariance @ linear.T
     covariance += by_error.T @ sparse.diags_array(variances) @ by_error
-    shared = [linear @ row for row in model.shared] + [
-        by_error.T @ ambiguities
-    ] * ambiguities.any().item()
+    shared = [linear @ row for row in model.shared]
+    if ambiguities.any():
+        shared.append(by_error.T @ ambiguities)
     rebuilt = ReadoutModel.from_terms(
         model.qubits, terms, covariance, first_order=model.first_order
     )

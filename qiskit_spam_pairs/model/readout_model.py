@@ -24,8 +24,8 @@ from ..bits import Bits, Floats, Ints, freeze
 from .factor import Factor, Terms
 from .weak_effects import WeakEffects
 
-MIN_CONTRAST = 0.05
-_MIN_CONTRAST_IN_ERRORS = 4
+MIN_CONTRAST = 0.05  # correcting a qubit below this would take 400 times the shots
+_MIN_CONTRAST_IN_ERRORS = 4  # a contrast so near 0 cannot be divided by
 _NEGLIGIBLE_TRIPLE = 1e-5  # it would move a parity by under 0.01%
 
 

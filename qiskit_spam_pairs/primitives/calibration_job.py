@@ -109,7 +109,7 @@ class LiveCalibration:
         )
 
     def resolve(self) -> PairCorrelatedMitigator | None:
-        """Wait for the jobs and fit them. A failure is kept, not raised, to spare the user's data."""
+        """Wait for the jobs and fit them. A failure is not raised, to spare the user's data."""
         with self._lock:
             if self.mitigator is None and self.jobs:
                 try:

@@ -21,15 +21,15 @@ from .bases import REGISTER, Basis, bases_of, broadcast, is_identity
 from .calibration_job import LiveCalibration
 from .job import PairCorrelatedJob
 from .pub_result import require_calibration
-from .sampler import PairCorrelatedSampler
+from .sampler import DEFAULT_MAX_AGE, PairCorrelatedSampler
 
 _DEFAULT_PRECISION = 1 / 64  # IBM's
 _ASSUMED_CONTRAST = 0.95  # of a qubit that has not been calibrated yet
 _MARGIN = 1.15  # extra shots, since the variance that they are planned from is an estimate
-_TOLERATED_MISS = 1.05
+_TOLERATED_MISS = 1.05  # a standard error is itself no surer than this
 _LEAST_SHARE_OF_DATA = 0.25  # of the wanted variance; more shots would only polish the rest
 _MOST_GAIN = 100  # more would spend a fortune on an observable that cannot be corrected well
-_MOST_SHOTS = 4_000_000
+_MOST_SHOTS = 4_000_000  # per circuit and round; about 17 minutes of QPU time
 
 
 @dataclass(eq=False)
@@ -81,10 +81,10 @@ class PairCorrelatedEstimator(BaseEstimatorV2):
         mitigator: PairCorrelatedMitigator | None = None,
         *,
         shot_budget: int = DEFAULT_BUDGET,
-        max_age: float = 600,
+        max_age: float = DEFAULT_MAX_AGE,
     ) -> None:
         if isinstance(sampler_or_backend, PairCorrelatedSampler):
-            if mitigator is not None or (shot_budget, max_age) != (DEFAULT_BUDGET, 600):
+            if mitigator is not None or (shot_budget, max_age) != (DEFAULT_BUDGET, DEFAULT_MAX_AGE):
                 raise SpamPairsError(
                     "A PairCorrelatedSampler has its own calibration. Set it up there."
                 )
@@ -101,7 +101,7 @@ class PairCorrelatedEstimator(BaseEstimatorV2):
 
     @property
     def default_precision(self) -> float:
-        """The precision where none is given, per unit of the sum of an observable's coefficients."""
+        """The precision where none is given, per unit of the sum of the coefficients' sizes."""
         return _DEFAULT_PRECISION
 
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> PairCorrelatedJob:
@@ -186,7 +186,7 @@ class PairCorrelatedEstimator(BaseEstimatorV2):
 def _plan(
     pub: EstimatorPub, bases: list[Basis], mitigator: PairCorrelatedMitigator | None
 ) -> _Work:
-    """The first shots take each term to have the variance c^2 / contrast^2, and to be independent."""
+    """The first shots take the terms as independent, each with the variance c^2 / contrast^2."""
     contrasts = np.full(pub.circuit.num_qubits, _ASSUMED_CONTRAST)
     if mitigator is not None:
         rates = calibration_of(mitigator).model.average_flip_rates()
@@ -199,13 +199,11 @@ def _plan(
 
     def shots_for(terms: Mapping[str, float]) -> tuple[float, float]:
         sizes = {label: abs(value) for label, value in terms.items() if not is_identity(label)}
-        if pub.precision is None:
-            squares = sum(size**2 for size in sizes.values()) or 1
-            shots = sum(size**2 * gain(label) for label, size in sizes.items()) / squares
-            return shots / _DEFAULT_PRECISION**2, _DEFAULT_PRECISION * sum(sizes.values())
-        return sum(
-            size**2 * gain(label) for label, size in sizes.items()
-        ) / pub.precision**2, pub.precision
+        variance = sum(size**2 * gain(label) for label, size in sizes.items())
+        if pub.precision is not None:
+            return variance / pub.precision**2, pub.precision
+        mean_gain = variance / (sum(size**2 for size in sizes.values()) or 1)
+        return mean_gain / _DEFAULT_PRECISION**2, _DEFAULT_PRECISION * sum(sizes.values())
 
     planned = [shots_for(terms) for _, terms in broadcast(pub)]
     shots = _MARGIN * max((shots for shots, _ in planned), default=0)
@@ -254,6 +252,6 @@ def _shots_still_needed(work: _Work, preparer: Preparer) -> int:
 
 
 def _rounded_up(shots: float) -> int:
-    """To a round number: pubs with equal shots share a job, and can be split to join a calibration."""
+    """To a round number: pubs of equal shots share a job, and split to join a calibration."""
     step = max(64, 1 << max(0, int(shots).bit_length() - 4))
     return max(1, math.ceil(shots / step)) * step

@@ -46,10 +46,7 @@ class PairCorrelatedJob(BasePrimitiveJob[PrimitiveResult, JobStatus]):
     def status(self) -> JobStatus:
         """A failed calibration is no failure of the job, since the raw data is still there."""
         states = {"DONE", *map(status_of, self._own_jobs)}
-        states |= {status_of(job) for job in self.jobs[len(self._own_jobs) :]} - {
-            "ERROR",
-            "CANCELLED",
-        }
+        states |= set(map(status_of, self.jobs[len(self._own_jobs) :])) - {"ERROR", "CANCELLED"}
         return JobStatus[next(state for state in _PRECEDENCE if state in states)]
 
     def done(self) -> bool:

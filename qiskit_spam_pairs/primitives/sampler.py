@@ -27,6 +27,8 @@ from .job import PairCorrelatedJob
 from .packing import Packet, pack
 from .pub_result import PairCorrelatedPubResult
 
+DEFAULT_MAX_AGE = 600  # seconds; calibrating then takes about 1% of the time on a busy device
+
 
 class PairCorrelatedSampler(BaseSamplerV2):
     """A Sampler whose results can correct their own readout errors.
@@ -65,7 +67,7 @@ class PairCorrelatedSampler(BaseSamplerV2):
         mitigator: PairCorrelatedMitigator | None = None,
         *,
         shot_budget: int = DEFAULT_BUDGET,
-        max_age: float = 600,
+        max_age: float = DEFAULT_MAX_AGE,
     ) -> None:
         self._route = route_to(sampler_or_backend)
         self._budget = (
@@ -177,11 +179,8 @@ class PairCorrelatedSampler(BaseSamplerV2):
             if qubits <= current.qubits:
                 return None
             # Or two circuits that take turns would each have to calibrate every time.
-            qubits |= (
-                current.qubits
-                if current.mitigator is not self._given or self._given is None
-                else frozenset()
-            )
+            if self._given is None or current.mitigator is not self._given:
+                qubits |= current.qubits
         prior = self._given
         if prior is not None:
             is_usable = (

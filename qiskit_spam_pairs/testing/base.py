@@ -147,7 +147,7 @@ class ShotBackend(AerSimulator):
 
 
 def classical_readings(circuit: QuantumCircuit) -> tuple[Bits, list[dict[int, int]]] | None:
-    """For X gates and then readings: the state, and for each round of readings its clbits' qubits."""
+    """For X gates and then readings: the state, and each round of readings' qubits by clbit."""
     state = np.zeros(circuit.num_qubits, dtype=np.uint8)
     rounds: list[dict[int, int]] = [{}]
     readings: Counter[int] = Counter()

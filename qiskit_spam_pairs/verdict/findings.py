@@ -13,7 +13,7 @@ from ..model.readout_model import ReadoutModel
 from .misfit import Misfit
 from .validation import HeldOutErrors
 
-NOISY = 0.15
+NOISY = 0.15  # a mean error at which one qubit doubles the shots that a parity needs
 # Misfits of a flip rate. The first is about the drift within a run on a quiet chip. Beyond the
 # others, a corrected value can be off by more than its error bar allows for.
 _NOTABLE_MISFIT = 0.004

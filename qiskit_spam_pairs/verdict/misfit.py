@@ -1,4 +1,8 @@
-"""How far each qubit's measured flip rates lie from the model's, beyond shot noise."""
+"""How far each qubit's measured flip rates lie from the model's, beyond shot noise.
+
+With the residuals r (S, n) of S circuits and their variances v from shot noise, the typical misfit
+is sqrt(mean(r^2 - v)) and the worst is sqrt(max(r^2 - v)). See "The verdict" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,7 @@ from scipy.special import chdtrc
 from ..bits import Floats
 from ..fitting.moments import Moments, away_from_certainty
 
-_FALSE_ALARM_CHANCE = 1e-3
+_FALSE_ALARM_CHANCE = 1e-3  # per calibration; low, since a misfit leads to warnings
 _OUTLIER = 6.0  # standard errors that no circuit of a large calibration reaches by chance
 
 

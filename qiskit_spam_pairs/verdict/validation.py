@@ -1,4 +1,9 @@
-"""How well a model predicts circuits that it was not fitted to."""
+"""How well a model predicts circuits that it was not fitted to.
+
+For S circuits, the observed values are the n flip rates and the covariances of the P screened
+pairs, (S, n + P). An error is sqrt(mean over held-out circuits of sum (predicted - observed)^2 /
+n). See "The verdict" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +18,8 @@ from ..fitting.pair_screen import PairScreen
 from ..fitting.sparse import SparseFit
 from ..model.readout_model import ReadoutModel
 
-_FOLDS = 5
-_ENOUGH_HELD_OUT = 200
+_FOLDS = 5  # each fit then keeps four fifths of the circuits, and finds nearly the same
+_ENOUGH_HELD_OUT = 200  # circuits; more folds would cost time and change little
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,8 @@ def peaks(size=100, devices=5, shots=100_000):
         peer = m3.apply_correction(to_counts(bits[:5000]), range(size))
         quasis = [each.quasi_probabilities(counts) for each in ours]
         rows.append([*(q[0] + q[2**size - 1] for q in quasis), sum(peer.get(k, 0) for k in ends)])
-    figure = f"{np.mean(rows, axis=0).round(3)} +- {(np.std(rows, axis=0, ddof=1) / devices**0.5).round(3)}"
+    errors = np.std(rows, axis=0, ddof=1) / devices**0.5
+    figure = f"{np.mean(rows, axis=0).round(3)} +- {errors.round(3)}"
     report(f"Both peaks of a {size}-qubit GHZ state: separated, default, M3", figure)
 
 
@@ -102,7 +103,8 @@ def three_together(seeds=20, shots=20_000):
             scores.append([mean - (-1) ** state.bit_count(), error])
     misses, errors = np.transpose(scores)
     figure = f"largest miss {abs(misses).max():.3f}, or {abs(misses / errors).max():.1f} errors"
-    figure += f"; in 101, mean {misses[5::8].mean():+.4f}; coverage {np.mean(abs(misses) < 1.96 * errors):.3f}"
+    figure += f"; in 101, mean {misses[5::8].mean():+.4f}"
+    figure += f"; coverage {np.mean(abs(misses) < 1.96 * errors):.3f}"
     report("ZZZ of three qubits that flip together in 101", figure)
 
 

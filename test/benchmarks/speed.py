@@ -62,7 +62,8 @@ def recorded():
         figure = (
             f"{later:.2f} later ({ours[0] * 1e3:.2f} ms), {first:.2f} first, {whole:.2f} with setup"
         )
-        name = f"Sycamore, {size} qubits, {np.mean(list(map(len, chosen))):.0f} strings, M3's time over ours"
+        strings = np.mean(list(map(len, chosen)))
+        name = f"Sycamore, {size} qubits, {strings:.0f} strings, M3's time over ours"
         report(name, figure, "1.5 and 0.5", later >= 1.5 and first >= 0.5)
 
 
@@ -73,8 +74,8 @@ def against_m3(backend, mitigator, state, shots, goal):
     figure = (
         f"{later:.1f} later ({ours[0] * 1e3:.0f} ms), {first:.1f} first, {whole:.1f} with setup"
     )
-    name = f"{backend.name}, {backend.num_qubits} qubits, {state}, {shots} shots, {len(counts)} strings"
-    report(name, figure, goal, min(later, first) >= goal)
+    name = f"{backend.name}, {backend.num_qubits} qubits, {state}, {shots} shots"
+    report(f"{name}, {len(counts)} strings", figure, goal, min(later, first) >= goal)
 
 
 def crowded():

@@ -1,7 +1,8 @@
 """Single entries of the assignment matrix or its inverse, between given strings.
 
-The entry between a prepared string x and a reading y is a product of one table entry per block,
-times the effect of the links between blocks. See "Distributions" in docs/method.md.
+The entry between a prepared string x and a reading y is prod_B M_B[context, x_B, y_B], times the
+factor that ``cut_pairs`` gives for the links between the blocks B. M_B is a block's matrix or its
+inverse, (2^c, 2^k, 2^k). See "Distributions" in docs/method.md.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from .near_pairs import NearPairs
 _ENTRIES_AT_ONCE = 1 << 13  # so that the arrays of one batch stay in the processor's cache
 
 
-class Elements:
+class MatrixEntries:
     """Tables, indexed [context, prepared, measured], whose product over blocks is an entry.
 
     Prepared strings hold only the asked qubits. The inverse is summed over the others, and where
@@ -96,7 +97,7 @@ class Elements:
         return entries
 
     def _steady(self, tables: Sequence[Floats]) -> Floats:
-        """The mean relative change of a diagonal entry when a 0, or a 1, is read flipped, (n, 2)."""
+        """The mean relative change of a diagonal entry if a 0 or a 1 is read flipped, (n, 2)."""
         changes = np.zeros((len(self._is_asked), 2))
         for block, table in zip(self.blocks, tables, strict=True):
             read = np.arange(table.shape[1])
