@@ -24,7 +24,7 @@ from .bits import Bits, to_strings
 from .design.circuits import calibration_circuits, in_rows, on_physical_qubits
 from .design.designs import DESIGNS, circuits_for_budget, design_states, refresh_states
 from .design.neighborhoods import Neighborhoods, resolve_neighborhoods
-from .design.ordering import circuits_in_composite, repeated_for_composite
+from .design.ordering import repeated, repeats_in_composite
 from .errors import SpamPairsError, listing, warn
 from .execution import refusals
 from .execution.devices import UnnamedBackend, describe_device, device_coupling, working_qubits
@@ -354,7 +354,8 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         options = dict(self.run_options)
         refusals.check_component(self.backend, self.physical_qubits, options, self._readings)
         self._check_prior(None)
-        spent = (self._asked_shots or DEFAULT_SHOTS) * circuits_in_composite(self.num_circuits)
+        circuits = self.num_circuits * repeats_in_composite(self._states())
+        spent = (self._asked_shots or DEFAULT_SHOTS) * circuits
         if self._shot_budget and spent > self._shot_budget:
             raise SpamPairsError(
                 f"In a composite experiment the parent sets the shots. They would come to "
@@ -364,7 +365,7 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
     def _transpiled_circuits(self) -> list[QuantumCircuit]:
         transpiled = self._transpiled()
         rng = np.random.default_rng([self.experiment_options.seed, *self.physical_qubits])
-        rows = repeated_for_composite(len(transpiled), rng)
+        rows = repeated(len(transpiled), repeats_in_composite(self._states()), rng)
         return stamped(in_rows(transpiled, rows, is_component=True), self._description())
 
     def __json_encode__(self) -> ExperimentConfig:

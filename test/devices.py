@@ -4,6 +4,7 @@ import uuid
 from functools import cache
 
 import numpy as np
+import pytest
 from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2, JobStatus, JobV1, Options
 from qiskit.result import Result
@@ -14,6 +15,10 @@ from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backen
 # Q14, Q13, Q12 and Q11 of ibmq_16_melbourne, from the paper's appendix, with spectators in 0.
 MELBOURNE_RATES = [(0.004, 0.099), (0.060, 0.125), (0.014, 0.051), (0.001, 0.063)]
 MELBOURNE_A41 = 0.047
+
+# For tests of something else, on devices with a flaw or on counts that no device would give.
+ignoring_flawed_qubits = pytest.mark.filterwarnings("ignore:Qubit.* corrected as far as possible")
+ignoring_impossible_results = pytest.mark.filterwarnings("ignore:The corrected .* Likely causes")
 
 
 def chain(size):
@@ -181,7 +186,7 @@ def in_one_job(labels):
 def calibration_counts(backend, shots=4096, labels=None, seed=None, previous=None):
     rng = None if seed is None else np.random.default_rng(seed)
     labels, counts = labels or default_labels(backend.num_qubits), {}
-    starts = np.random.default_rng(1) if rng is None else rng
+    starts = np.random.default_rng([1, 1]) if rng is None else rng
     for label, before in (previous or in_one_job(labels)).items():
         states = np.tile(to_bits(label), (shots, 1))
         if backend.reset_errors is not None:

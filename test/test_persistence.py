@@ -16,7 +16,7 @@ from qiskit_experiments.framework import ExperimentEncoder, ParallelExperiment
 from qiskit_spam_pairs import PairCorrelatedMitigator, PairCorrelatedReadoutExperiment
 from qiskit_spam_pairs.testing import reference_backend
 
-from .devices import calibrated_reference, small_device, to_counts
+from .devices import calibrated_reference, ignoring_impossible_results, small_device, to_counts
 
 PRELUDE = """
 import json, sys
@@ -38,6 +38,7 @@ def outputs(mitigator):
     return [list(mitigator.expectation_value(counts)), mitigator.settings]
 
 
+@ignoring_impossible_results
 def test_experiment_service(tmp_path):
     single = PairCorrelatedReadoutExperiment(range(5)).run(small_device())
     chip = PairCorrelatedReadoutExperiment().run(reference_backend(), shots=200)

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from ..bits import Bits, Ints
+from .packing import MAX_SATURATED_QUBITS
 
 _SHUFFLES = 32  # the best of these has no strong likeness left
 _ANY_ORDER_WILL_DO = 64  # among more states, chance likenesses are too weak to mislead
@@ -27,18 +28,17 @@ def in_running_order(states: Bits, rng: np.random.Generator) -> Bits:
     return min(shuffles, key=_likeness_of_memory) if len(shuffles) > 1 else shuffles[0]
 
 
-def circuits_in_composite(count: int) -> int:
-    return count * math.ceil(_FEWEST_IN_COMPOSITE / count)
-
-
-def repeated_for_composite(count: int, rng: np.random.Generator) -> Ints:
-    """The rows of a design as a composite experiment runs them. The last row stays last.
+def repeats_in_composite(states: Bits) -> int:
+    """How often a composite experiment runs each state of a design, (S, n).
 
     Components of a ``ParallelExperiment`` are each other's unseen spectators. Among a handful of
     circuits, a foreign qubit's states can match an own qubit's, and its effect passes unnoticed.
-    With repeats in another order it shows as scatter, and enters the error bars.
+    With repeats in another order it shows as scatter, and enters the error bars. A small design
+    with every state needs repeats too, since its measured columns could hold any effect at all.
     """
-    return repeated(count, circuits_in_composite(count) // count, rng)
+    count, size = states.shape
+    may_be_saturated = size <= MAX_SATURATED_QUBITS and count == 1 << size
+    return max(math.ceil(_FEWEST_IN_COMPOSITE / count), 2 if may_be_saturated else 1)
 
 
 def repeated(count: int, times: int, rng: np.random.Generator) -> Ints:

@@ -22,11 +22,13 @@ from .cumulants import SubsetMoments, by_sets, covariance_of_cumulants, cumulant
 from .estimates import Estimate, assemble_model
 from .moments import Moments
 
-MAX_SATURATED_QUBITS = 6  # the default design prepares every state up to here
 _LEAST_FREEDOM = 0.25  # the share of the degrees of freedom that a fit is taken to leave
 _FALSE_ALARM_CHANCE = 3e-3  # low, since a saturated model no longer says where the crosstalk is
 _FEWEST_EXPECTED = 3  # rarer outcomes are pooled, so that the deviance follows chi-squared
 _LEAST_MISS = 1.5  # in units of noise; a model that misses by less still beats the measured matrix
+# Scatter from a cause outside the register falls on a few outcomes of a few states. There it is
+# several times its mean.
+_UNEVEN_SCATTER = 4
 # With one circuit per state, drift cannot be told from crosstalk. Within a run it stays below this.
 _MOST_DRIFT = 0.005
 
@@ -47,10 +49,11 @@ def saturated(
     averaging /= averaging.sum(axis=1, keepdims=True)
 
     states, new = all_states(size), []
+    drift = np.maximum(_variance_between_repeats(moments, memory), _MOST_DRIFT**2)
     for number, targets in enumerate(subsets(group)[1:], start=1):
         table, own = averaging @ cumulants[:, number], states[:, targets[0]]
         scatter = np.max(estimates[targets[0]].added_covariance) if len(targets) == 1 else 0
-        added = min(float(scatter), _MOST_DRIFT**2) * (own[:, None] == own)
+        added = min(float(scatter), drift[targets[0]]) * (own[:, None] == own)
         others = tuple(qubit for qubit in group if qubit not in targets)
         order = np.argsort(encode(states, targets + others))
         terms = Terms.from_table(targets, others, table[order])
@@ -80,7 +83,10 @@ def _misses(model: ReadoutModel, moments: Moments, memory: Floats) -> bool:
     scatter, freedom = _deviances(seen, (pooled_seen / shots[:, None])[codes] * trials)
     freedom = freedom.sum() * (1 - len(shots) / len(codes))
     inflation = max(1.0, scatter.sum() / freedom) if freedom else 1.0
-    deviances, freedoms = _deviances(pooled_seen, pooled_predicted)
+    if freedom and chdtrc(freedom, scatter.sum()) < _FALSE_ALARM_CHANCE:
+        inflation += (inflation - 1) * _UNEVEN_SCATTER
+    floor = (_noise_from_pairs(model, shots) - pooled_predicted).clip(min=0)
+    deviances, freedoms = _deviances(pooled_seen + floor, pooled_predicted + floor)
     chances = chdtrc(freedoms, deviances / inflation)
     # The model was fitted to these columns, which uses up some of their freedom.
     freedoms = freedoms * max(1 - len(model.coefficients) / freedoms.sum(), _LEAST_FREEDOM)
@@ -91,6 +97,33 @@ def _misses(model: ReadoutModel, moments: Moments, memory: Floats) -> bool:
         (overall < _FALSE_ALARM_CHANCE and is_sizeable)
         or chances.min() < _FALSE_ALARM_CHANCE / len(shots)
     )
+
+
+def _variance_between_repeats(moments: Moments, memory: Floats) -> Floats:
+    """Per qubit, how far its rate varies beyond shot noise between circuits of one state, (n,)."""
+    rates, state = moments.rates - memory, moments.state_numbers
+    repeats = np.bincount(state)
+    if repeats.max() == 1:
+        return np.zeros(moments.size)
+    squares = (rates - (moments.sum_by_state(rates) / repeats[:, None])[state]) ** 2
+    shot_noise = (moments.rates * (1 - moments.rates) / moments.trials).mean(axis=0)
+    return squares.sum(axis=0) / (len(state) - len(repeats)) - shot_noise
+
+
+def _noise_from_pairs(model: ReadoutModel, shots: Floats) -> Floats:
+    """The variance that a pair's estimate gives the predicted count of one of its flips alone.
+
+    That count is a difference, N (p_i - C_ij), which can be far noisier than its own size suggests.
+    ``shots`` holds N for each state, and the result is indexed [prepared, measured].
+    """
+    states, numbers = all_states(model.size), np.arange(len(shots))
+    variances = np.zeros((len(shots),) * 2)
+    for pair in model.pairs:
+        # Each of the pair's four states has a quarter of all shots.
+        variance = np.abs(pair.at(states)) * shots**2 / (shots.sum() / 4)
+        for qubit in pair.targets:
+            variances[numbers, numbers ^ 1 << qubit] += variance
+    return variances
 
 
 def _deviances(seen: Floats, expected: Floats) -> tuple[Floats, Floats]:

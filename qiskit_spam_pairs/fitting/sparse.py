@@ -15,6 +15,7 @@ from scipy.special import chdtri
 
 from ..bits import Flags, Floats, Ints
 from ..design.neighborhoods import Neighborhoods, pair_spectators
+from ..design.packing import MAX_SATURATED_QUBITS
 from ..errors import SpamPairsError, listing
 from ..model.preparation import Preparation
 from ..model.readout_model import ReadoutModel
@@ -24,7 +25,7 @@ from .flip_rates import FlipFit, fit_flip_rates
 from .moments import Moments
 from .pair_screen import PairScreen
 from .pairs import fit_pairs
-from .saturation import MAX_SATURATED_QUBITS, saturated
+from .saturation import saturated
 from .selection import FALSE_DISCOVERY_CHANCE
 from .weak import fit_weak_effects
 

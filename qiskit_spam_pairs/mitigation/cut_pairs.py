@@ -29,6 +29,7 @@ from ..model.readout_model import ReadoutModel
 from ..model.weak_effects import WeakEffects
 
 _STRINGS_AT_ONCE = 1 << 13  # so that the arrays of one batch stay in the processor's cache
+_BITS_OF_TWO_PAIRS = 4
 _WIDEST_GAP = 12  # strings that differ in more bits than this pass each other next to nothing
 _SMALLEST_FACTOR = 1e-4  # keeps rho finite; m_i and rho_ij enter as a product, so it barely matters
 _SMALLEST_CONTRAST = 0.05  # that of a dead qubit; it keeps the logarithm finite
@@ -158,11 +159,29 @@ class Links:
         if self.weak_joint is not None:
             joint = joint + self.cut_pairs.sign * self.weak_joint.take(ends) * (one != other)
         rho = joint * large.take(first) * large.take(second)
-        by_block = np.bincount(one, rho, slots) + np.bincount(other, rho, slots)
-        # Each pair, times half of the sum of those that share no block with it.
-        total = np.bincount(owner, rho, len(factors))
-        apart = total.take(owner) - by_block.take(one) - by_block.take(other) + rho
-        return factors * (1 + total + np.bincount(owner, rho * apart, len(factors)) / 2)
+        sums = 1 + np.bincount(owner, rho, len(factors))
+        is_wide = np.bincount(entry) >= _BITS_OF_TWO_PAIRS
+        has_room = np.flatnonzero(is_wide.take(owner) & (rho != 0))
+        if len(has_room):
+            sums += _two_disjoint_pairs(
+                one.take(has_room), other.take(has_room), rho.take(has_room), len(factors), blocks
+            )
+        return factors * sums
+
+
+def _two_disjoint_pairs(one: Ints, other: Ints, rho: Floats, entries: int, blocks: int) -> Floats:
+    """Per entry, the sum of rho rho' over two pairs that share no block, (E,).
+
+    With R_ab the sum of rho between the blocks a and b, and R_a that of all pairs at a, it is
+    ((sum R_ab)^2 - sum R_a^2 + sum R_ab^2) / 2. ``one`` and ``other`` are the slots of each pair.
+    """
+    slots, owner = entries * blocks, one % entries
+    by_block = np.bincount(one, rho, slots) + np.bincount(other, rho, slots)
+    ends = np.minimum(one, other) * slots + np.maximum(one, other)
+    link = np.unique(ends, return_inverse=True)[1]
+    total, between = np.bincount(owner, rho, entries), np.bincount(link, rho).take(link)
+    apart = total.take(owner) - by_block.take(one) - by_block.take(other) + between
+    return np.bincount(owner, rho * apart, entries) / 2
 
 
 def _pairs_within_entries(entry: Ints) -> tuple[Ints, Ints]:

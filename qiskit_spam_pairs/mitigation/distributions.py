@@ -183,6 +183,6 @@ def _locally(task: Task, correction: str | None, iterations: int | None) -> Dist
         "local",
         subproblem.distribution_cut_error * float(values.max()),
         subproblem.amplification,
-        float(values @ inverted.seen_once),
+        inverted.uncorrected_share(),
         inverted.stands_out() if correction == "projection" else None,
     )

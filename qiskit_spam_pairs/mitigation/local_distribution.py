@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import kl_div
 
 from ..bits import Bits, Flags, Floats, Ints, Tally, distinct_rows
 from ..model.weak_effects import WeakEffects
@@ -17,6 +18,7 @@ from .entries import MatrixEntries
 
 _BATCH = 1 << 15  # pairs of strings at once; it bounds the memory
 _SEEN_ONCE = 1.5  # counts that were scaled from probabilities need not be whole
+_FEW_SEEN_ONCE = 0.25  # so small a share of the shots is not worth a closer look
 _RARITY = 4  # the power that sends nearly all of the missing mass to the strings seen once
 _STANDS_OUT = 4  # standard errors, which few of a few hundred misread strings reach by chance
 _SCATTER = 0.15  # the share by which a real device's flip rates vary from one state to the next
@@ -43,13 +45,23 @@ class LocalDistribution:
     seen_once: Flags
 
     def stands_out(self) -> Flags:
-        """The strings whose counts are too high to be misreadings of the others."""
+        """The strings whose counts are too high to be misreadings of the others.
+
+        Most of them expect under one count, so the measure is Poisson's deviance, not a z-score.
+        """
         surplus = np.divide(
             self.values, self.gains, np.zeros(len(self.values)), where=self.gains > 0
         )
         expected = (self.counts - surplus).clip(min=0)
-        noise = np.sqrt(expected + (_SCATTER * expected) ** 2 + 1 / _STANDS_OUT**2)
-        return ~self.seen_once & (surplus > _STANDS_OUT * noise)
+        deviance = 2 * kl_div(self.counts, expected) / (1 + _SCATTER**2 * expected)
+        return ~self.seen_once & (surplus > 0) & (deviance > _STANDS_OUT**2)
+
+    def uncorrected_share(self) -> float:
+        """The shots on strings seen once, as far as misreadings of peaks cannot explain them."""
+        share = float(self.counts @ self.seen_once / self.counts.sum())
+        if share < _FEW_SEEN_ONCE:
+            return share
+        return min(share, 1 - float(self.values @ self.stands_out()))
 
 
 def local_distribution(

@@ -22,8 +22,10 @@ from ..model.readout_model import ReadoutModel
 
 Hashes = NDArray[np.uint64]
 
-_NEGLIGIBLE_COUNT = 0.01  # what such pairs pass on adds up to less than shot noise
-_LEAST_RATE = 1.05 * _NEGLIGIBLE_COUNT  # so that even a string seen once meets all single flips
+# Counts that a pair must pass on to be kept. The inverse amplifies what is dropped, so the bound
+# falls with the share of the shots that have no error. It then stays well below shot noise.
+_NEGLIGIBLE_IF_NO_ERRORS, _NEGLIGIBLE_RANGE = 0.025, (0.002, 0.01)
+_LEAST_RATE = 1.05  # times that bound, so that even a string seen once meets all single flips
 _MOST_RATE = 0.9  # a rate of 1 or more would make every further flip free
 _MOVES_PER_SHOT_AND_QUBIT = 8  # keeps the cost linear in the shots, however noisy the qubits
 _MAX_MOVES = 1 << 16  # a string that needs more meets every string instead
@@ -40,7 +42,9 @@ class NearPairs:
 
     def __init__(self, model: ReadoutModel, asked: Collection[int]) -> None:
         rates = np.array([(each.table.mean() + each.table.max()) / 2 for each in model.flips])
-        rates = rates.clip(_LEAST_RATE, _MOST_RATE)
+        no_errors = np.prod(1 - rates[list(asked)])
+        self._negligible = float(np.clip(_NEGLIGIBLE_IF_NO_ERRORS * no_errors, *_NEGLIGIBLE_RANGE))
+        rates = rates.clip(_LEAST_RATE * self._negligible, _MOST_RATE)
         self._sets: list[tuple[tuple[int, ...], float]] = [((q,), rates[q]) for q in sorted(asked)]
         for joint in model.joints:
             members, rate = tuple(q for q in joint.targets if q in asked), abs(joint.table).max()
@@ -59,7 +63,7 @@ class NearPairs:
             -np.log(rates) / 2 - np.bincount(self._ends.ravel(), np.tile(gains, 2), model.size) / 4
         )
         self._weights = np.append(by_bit, gains / 4).astype(np.float32)[:, None]
-        self._least = math.log(_NEGLIGIBLE_COUNT) + float(self._weights.sum())
+        self._least = math.log(self._negligible) + float(self._weights.sum())
 
     def find(
         self, strings: Bits, counts: Floats, origins: Ints | None = None
@@ -74,9 +78,9 @@ class NearPairs:
         # The few heaviest strings would need very many moves. They meet every string instead.
         heavy = min(len(origins), _ALWAYS_BY_PRODUCT)
         if heavy < len(origins):
-            depth = math.ceil(math.log2(max(counts[origins[heavy]], 1) / _NEGLIGIBLE_COUNT))
+            depth = math.ceil(math.log2(max(counts[origins[heavy]], 1) / self._negligible))
             weights, moves = self._moves(depth, min(_MAX_MOVES, 1 << size.bit_length()))
-            reach = np.searchsorted(-weights, -_NEGLIGIBLE_COUNT / counts[origins], side="right")
+            reach = np.searchsorted(-weights, -self._negligible / counts[origins], side="right")
             reach = np.minimum(reach, counts[origins] * _MOVES_PER_SHOT_AND_QUBIT * self._asked)
             heavy = max(heavy, int((reach * _PRODUCTS_PER_MOVE > size).sum()))
             yield from _Index(strings, self._keys).probe(

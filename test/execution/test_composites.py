@@ -12,7 +12,9 @@ from_data = PairCorrelatedMitigator.from_experiment_data
 
 
 @pytest.mark.filterwarnings("ignore::qiskit_spam_pairs.SpamPairsWarning")
-@pytest.mark.parametrize("sizes", [(1, 1), (2, 2), (2, 1), (1, 5), (3, 3), (5, 2), (7, 7)], ids=str)
+@pytest.mark.parametrize(
+    "sizes", [(1, 1), (2, 2), (2, 1), (1, 5), (3, 3), (4, 4), (5, 2), (6, 6), (7, 7)], ids=str
+)
 def test_a_spectator_in_another_component_shows_in_the_error_bar(sizes):
     own, total = sizes[0], sum(sizes)
     backend = CorrelatedReadoutBackend(

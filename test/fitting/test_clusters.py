@@ -8,6 +8,7 @@ from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
 from ..devices import (
     calibrate,
+    found,
     linked_chain,
     matrix_counts,
     random_channel,
@@ -99,3 +100,9 @@ def test_a_sparse_device_is_not_saturated():
     mitigator = calibrate(backend, 8192)
     assert mitigator.neighborhoods[0] == (1,)
     assert abs(mitigator.assignment_matrix() - true_matrix(backend)).max() < 0.01
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_pair_on_otherwise_perfect_qubits_stays_sparse(seed):
+    backend = CorrelatedReadoutBackend([(0, 0)] * 4, joint_flips=[((0, 3), 0.002)], seed=seed)
+    assert found(calibrate(backend, 50_000)) == (set(), {(0, 3)})

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from qiskit_ibm_runtime import SamplerV2
 
-from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError
+from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, SpamPairsWarning
 from qiskit_spam_pairs.testing import (
     CorrelatedReadoutBackend,
     ReplayBackend,
@@ -24,7 +24,8 @@ def test_repeated_readings_remove_the_bias(rng):
     counts = to_counts(backend.read_out(ghz_states(12, 200_000, rng), seed=rng))
     mean, error = separated.expectation_value(counts)
     assert abs(mean - 1) < 3 * error < 0.025
-    assert default.expectation_value(counts)[0] > 1.08
+    with pytest.warns(SpamPairsWarning, match="far outside .* `separate_preparation`"):
+        assert default.expectation_value(counts)[0] > 1.08
     loaded = PairCorrelatedMitigator(**separated.settings)
     assert loaded.expectation_value(counts) == (mean, error)
     assert loaded.preparation_errors == separated.preparation_errors

@@ -11,6 +11,7 @@ from ..devices import (
     calibrate,
     calibrated_reference,
     ghz_states,
+    ignoring_flawed_qubits,
     linked_chain,
     matrix_counts,
     run,
@@ -44,6 +45,7 @@ def test_one_large_group_is_solved_without_its_matrix(rng):
 
 
 @pytest.mark.parametrize("dense_limit", [14, 0], ids=["dense", "pair by pair"])
+@ignoring_flawed_qubits
 def test_the_papers_first_order_model(dense_limit, monkeypatch, rng):
     monkeypatch.setattr(exact, "MAX_DENSE_QUBITS", dense_limit)
     monkeypatch.setattr(exact, "_ALWAYS_DENSE", 2)
@@ -142,7 +144,9 @@ def test_unconverged_correction_warns(mitigator, counts, correction, monkeypatch
 def test_unconverged_solver_raises(monkeypatch):
     monkeypatch.setattr(exact, "_TOLERANCE", 1e-30)
     with pytest.raises(SpamPairsError, match="did not converge"):
-        calibrate(linked_chain(10, 0.05)).quasi_probabilities({"0" * 10: 5, "1" * 10: 3})
+        calibrate(linked_chain(10, 0.05)).quasi_probabilities(
+            {"0" * 10: 5, "1" * 10: 3}, method="exact"
+        )
 
 
 def test_dead_qubit_is_named_and_blocks_nothing_else():
@@ -170,6 +174,7 @@ def test_dead_neighbor_is_averaged_with_a_warning():
     )
 
 
+@ignoring_flawed_qubits
 def test_singular_crosstalk_names_its_qubits():
     half_swapped = np.array([[2, 0, 0, 0], [0, 1, 1, 0], [0, 1, 1, 0], [0, 0, 0, 2]]) * 5000
     counts = matrix_counts(np.kron(np.eye(2, dtype=int), half_swapped))
@@ -183,6 +188,7 @@ def test_singular_crosstalk_names_its_qubits():
 
 
 @pytest.mark.parametrize("method", ["exact", "local"])
+@ignoring_flawed_qubits
 def test_inverted_qubits_are_corrected(method, rng):
     backend = CorrelatedReadoutBackend(
         [(0.95, 0.9), (0.01, 0.03), (0.02, 0.04)],

@@ -14,6 +14,7 @@ from ..devices import (
     calibrated_reference,
     fidelity,
     ghz_states,
+    ignoring_flawed_qubits,
     linked_chain,
     run,
     to_counts,
@@ -66,11 +67,14 @@ def test_without_cuts_expectation_values_are_exact(rng):
     operator = SparsePauliOp(
         ["".join(rng.choice(list("IIZ"), 12)) for _ in range(60)], rng.normal(size=60)
     )
-    exact, local = (
-        mitigator.expectation_value(counts, operator, method=m) for m in ("exact", "local")
-    )
-    assert local == pytest.approx(exact, rel=1e-9)
-    assert (exact.method, local.method, local.cut_error) == ("exact", "local", 0)
+    named_only = json.dumps(json.loads(mitigator.settings["calibration"]) | {"weak": None})
+    # Weak effects link all qubits, and the local method has them to first order.
+    for each, tolerance in [(PairCorrelatedMitigator(named_only), 1e-9), (mitigator, 1e-4)]:
+        exact, local = (
+            each.expectation_value(counts, operator, method=m) for m in ("exact", "local")
+        )
+        assert local == pytest.approx(exact, rel=tolerance)
+        assert (exact.method, local.method, local.cut_error) == ("exact", "local", 0)
 
 
 def test_projectors_on_perfect_qubits_are_not_singular(monkeypatch):
@@ -97,6 +101,7 @@ def test_unasked_neighbors_are_used(asked, rng):
     assert to_vector(local, len(asked)) == pytest.approx(to_vector(exact, len(asked)), abs=5e-4)
 
 
+@ignoring_flawed_qubits
 def test_the_papers_model_on_a_wide_register(rng):
     backend = reference_backend(14)
     mitigator = run(backend, neighborhoods=0, design="filtered", shots=20_000)
@@ -108,6 +113,7 @@ def test_the_papers_model_on_a_wide_register(rng):
     assert sum(mitigator.quasi_probabilities(counts).values()) == pytest.approx(1)
 
 
+@ignoring_flawed_qubits
 def test_strong_links_warn(rng):
     backend, mitigator = chain_calibration(11, 0.2)
     for call in (mitigator.quasi_probabilities, mitigator.expectation_value):

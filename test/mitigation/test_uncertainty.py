@@ -5,7 +5,7 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_spam_pairs import PairCorrelatedMitigator
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..devices import matrix_counts, true_matrix, vector_counts
+from ..devices import ignoring_flawed_qubits, matrix_counts, true_matrix, vector_counts
 
 DEVICE = CorrelatedReadoutBackend(
     [(0.01, 0.02), (0.02, 0.03), (0.02, 0.05)],
@@ -28,6 +28,7 @@ OBSERVABLES = [
         ({"estimator": "filtered", "neighborhoods": {2: [0]}}, 1000, 10**7),
     ],
 )
+@ignoring_flawed_qubits
 def test_standard_error_is_the_scatter_over_repeats(options, calibration_shots, shots, rng):
     truth = true_matrix(DEVICE)
     exact = [operator.to_matrix().diagonal().real @ STATE for operator in OBSERVABLES]

@@ -7,12 +7,13 @@ from qiskit_experiments.library import CorrelatedReadoutError, LocalReadoutError
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, SpamPairsWarning
 
-from ..devices import found, planted, small_device
+from ..devices import found, ignoring_impossible_results, planted, small_device
 from ..hardware import DATA, needs_recordings
 
 FIRST, SECOND = [[0.99, 0.2], [0.01, 0.8]], [[0.95, 0.04], [0.05, 0.96]]
 
 
+@ignoring_impossible_results
 def test_local_mitigator_with_unsorted_qubits():
     stock = LocalReadoutMitigator([FIRST, SECOND], [9, 2])
     mitigator = PairCorrelatedMitigator.from_local(stock, shots=100)

@@ -10,7 +10,13 @@ from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, diagnosti
 from qiskit_spam_pairs.storage import json_files
 from qiskit_spam_pairs.testing import reference_backend
 
-from ..devices import calibrated_reference, run, small_device, to_counts
+from ..devices import (
+    calibrated_reference,
+    ignoring_impossible_results,
+    run,
+    small_device,
+    to_counts,
+)
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -33,7 +39,25 @@ def test_version_1_files_open_for_good(name):
     assert diagnostics.correlator_a(mitigator).source == "measured"
 
 
+def test_version_2_files_open_for_good():
+    """This one has every entry that version 2 added. Never regenerate it."""
+    expected = json.loads((FIXTURES / "version_2_results.json").read_text())
+    text = (FIXTURES / "version_2.json").read_text()
+    mitigator = PairCorrelatedMitigator.load(FIXTURES / "version_2.json")
+    matrix = mitigator.assignment_matrix([1, 4, 6])
+    assert matrix == pytest.approx(np.array(expected["matrix"]), abs=1e-11)
+    assert list(mitigator.preparation_errors.values()) == pytest.approx(
+        np.array(expected["preparation_errors"])
+    )
+    assert mitigator.expectation_value(expected["counts"]) == pytest.approx(expected["value"])
+    rewritten = json.loads(mitigator.settings["calibration"])
+    for key in ("clusters", "shared_errors", "weak", "overlap", "preparation"):
+        assert rewritten[key] == json.loads(text)[key]
+        assert rewritten[key]
+
+
 @pytest.mark.parametrize("seed", range(6))
+@ignoring_impossible_results
 def test_saving_changes_nothing(seed, path):
     rng = np.random.default_rng(seed)
     size = int(rng.integers(2, 7 if seed % 2 else 30))

@@ -7,7 +7,7 @@ from qiskit_ibm_runtime.fake_provider import FakeSherbrooke
 from qiskit_spam_pairs import SpamPairsError, SpamPairsWarning
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..devices import calibrate, run, small_device, to_bits, to_counts
+from ..devices import calibrate, ignoring_impossible_results, run, small_device, to_bits, to_counts
 
 
 def test_good_calibration(mitigator):
@@ -23,6 +23,7 @@ def test_crosstalk_outside_the_neighborhoods_is_left_unexplained():
     assert "beyond shot noise" in verdict.problems[0]
 
 
+@ignoring_impossible_results
 def test_one_qubit_with_too_many_spectators_is_named():
     effects = [(3, spectator, 0.003) for spectator in range(4, 40)]
     backend = CorrelatedReadoutBackend([(0.01, 0.03)] * 40, spectator_effects=effects, seed=1)
@@ -64,6 +65,7 @@ def test_coin_toss_is_dead_even_with_few_shots():
     assert all(calibrate(backend, 50).verdict.dead_qubits == (0,) for _ in range(20))
 
 
+@ignoring_impossible_results
 def test_one_noisy_qubit_is_raised_only_when_it_is_used():
     mitigator = calibrate(CorrelatedReadoutBackend([(0.2, 0.25)] + [(0.01, 0.03)] * 7, seed=1))
     assert (mitigator.verdict.quality, mitigator.verdict.noisy_qubits) == ("good", (0,))
