@@ -109,7 +109,7 @@ def _completed_by(groups: set[Group]) -> list[Group]:
 def _evidence(moments: Moments, group: Group, subset_moments: Floats) -> float:
     """The deviance of the joint flips from what smaller sets predict, at its largest."""
     cells, cumulant = encode(moments.states, group), cumulants_of(subset_moments)[:, -1]
-    per_shot = covariance_of_cumulants(subset_moments)[:, -1, -1]
+    per_shot = covariance_of_cumulants(subset_moments, slice(-1, None))[:, 0, 0]
     by_cell = (
         np.bincount(cells, x * moments.shots) for x in (cumulant, subset_moments[:, -1], per_shot)
     )

@@ -58,8 +58,8 @@ def cumulants_of(moments: Floats) -> Floats:
     return cumulants
 
 
-def covariance_of_cumulants(moments: Floats) -> Floats:
-    """Their covariance for one shot, to first order: J Cov(m) J^T, (S, 2^k, 2^k).
+def covariance_of_cumulants(moments: Floats, wanted: slice = slice(None)) -> Floats:
+    """For one shot and to first order, J Cov(m) J^T, (S, W, W), for W ``wanted`` subsets.
 
     Cov(m_A, m_B) = m_(A or B) - m_A m_B. The derivative J of k_A by m_B is r_(A - B) for B within
     A, where r is the reciprocal of m: the sum of r_B m_(A - B) is 0 for every A but the empty set.
@@ -69,10 +69,11 @@ def covariance_of_cumulants(moments: Floats) -> Floats:
     for whole in numbers[1:].tolist():
         parts = np.array(list(_parts(whole))[1:])
         reciprocal[:, whole] = -(reciprocal[:, parts] * moments[:, whole ^ parts]).sum(axis=1)
-    is_within = numbers[:, None] & numbers == numbers
-    jacobian = reciprocal[:, numbers[:, None] ^ numbers] * is_within
-    of_moments = moments[:, numbers[:, None] | numbers] - moments[:, :, None] * moments[:, None]
-    return jacobian @ of_moments @ jacobian.swapaxes(1, 2)
+    sets = numbers[wanted, None]
+    jacobian = reciprocal.take(sets ^ numbers, axis=1) * (sets & numbers == numbers)
+    means = jacobian @ moments[:, :, None]
+    second = jacobian @ moments.take(numbers[:, None] | numbers, axis=1) @ jacobian.swapaxes(1, 2)
+    return second - means * means.swapaxes(1, 2)
 
 
 def by_sets(

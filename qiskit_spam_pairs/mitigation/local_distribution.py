@@ -21,6 +21,7 @@ _SEEN_ONCE = 1.5  # counts that were scaled from probabilities need not be whole
 _FEW_SEEN_ONCE = 0.25  # so small a share of the shots is not worth a closer look
 _RARITY = 4  # the power that sends nearly all of the missing mass to the strings seen once
 _STANDS_OUT = 4  # standard errors, which few of a few hundred misread strings reach by chance
+_LEAST_EXPECTED = 0.05  # one count of a neighbouring string moves the expectation this much
 _SCATTER = 0.15  # the share by which a real device's flip rates vary from one state to the next
 
 
@@ -52,7 +53,7 @@ class LocalDistribution:
         surplus = np.divide(
             self.values, self.gains, np.zeros(len(self.values)), where=self.gains > 0
         )
-        expected = (self.counts - surplus).clip(min=0)
+        expected = (self.counts - surplus).clip(min=_LEAST_EXPECTED)
         deviance = 2 * kl_div(self.counts, expected) / (1 + _SCATTER**2 * expected)
         return ~self.seen_once & (surplus > 0) & (deviance > _STANDS_OUT**2)
 

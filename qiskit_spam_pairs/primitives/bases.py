@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.circuit import SessionEquivalenceLibrary
-from qiskit.primitives import EstimatorPub, SamplerPub
+from qiskit.primitives.containers.estimator_pub import EstimatorPub
+from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.quantum_info import PauliList
 from qiskit.transpiler import PassManager, Target
 from qiskit.transpiler.passes import BasisTranslator, Optimize1qGatesDecomposition

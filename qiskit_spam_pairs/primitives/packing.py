@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from qiskit.primitives import SamplerPub
+from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from ..errors import SpamPairsError
 from ..execution.plan import MAX_EXECUTIONS_PER_JOB

@@ -8,7 +8,8 @@ from datetime import datetime, timezone
 from numbers import Real
 from typing import Any
 
-from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, PrimitiveResult, SamplerPub
+from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, PrimitiveResult
+from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from ..errors import SpamPairsError, warn
 from ..execution import refusals

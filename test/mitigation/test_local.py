@@ -15,6 +15,7 @@ from ..devices import (
     fidelity,
     ghz_states,
     ignoring_flawed_qubits,
+    ignoring_impossible_results,
     linked_chain,
     run,
     to_counts,
@@ -114,6 +115,7 @@ def test_the_papers_model_on_a_wide_register(rng):
 
 
 @ignoring_flawed_qubits
+@ignoring_impossible_results
 def test_strong_links_warn(rng):
     backend, mitigator = chain_calibration(11, 0.2)
     for call in (mitigator.quasi_probabilities, mitigator.expectation_value):

@@ -157,3 +157,19 @@ def test_the_crowded_and_the_imperfect_reset_device():
     imperfect = imperfect_reset_backend(30)
     assert imperfect.spectator_effects == reference_backend(30).spectator_effects
     assert np.count_nonzero(np.diff(imperfect.reset_errors)) == 10
+
+
+def test_configuration_describes_the_device():
+    backend = reference_backend(5)
+    configuration = backend.configuration()
+    assert (configuration.backend_name, configuration.num_qubits) == (backend.name, 5)
+    assert sorted(map(tuple, configuration.coupling_map)) == sorted(backend.coupling_map)
+
+
+def test_m3_calibrates_on_a_testing_backend():
+    mthree = pytest.importorskip("mthree", reason="mthree comes with the benchmark extra")
+    peer = mthree.M3Mitigation(CorrelatedReadoutBackend([(0.02, 0.1)] * 3, seed=1))
+    peer.cals_from_system([0, 2], async_cal=False)
+    assert peer.single_qubit_cals[2] == pytest.approx(
+        np.array([[0.98, 0.1], [0.02, 0.9]]), abs=0.015
+    )

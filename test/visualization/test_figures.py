@@ -92,3 +92,15 @@ def test_analysis_draws_unusual_devices(backend):
 def test_calibration_that_cannot_see_spectators_is_drawn():
     mitigator = calibrate(small_device(), labels=["00000", "11111"])
     assert all("<svg" in rendered(plot(mitigator)) for plot in PLOTS)
+
+
+def test_chip_map_rings_the_qubit_that_is_not_reset():
+    backend = CorrelatedReadoutBackend(
+        [(0.01, 0.02)] * 4,
+        reset_errors=[(0, 0), (0, 0), (0, 0.05), (0, 0)],
+        coordinates=[(qubit, 0) for qubit in range(4)],
+        seed=1,
+    )
+    figure = visualization.plot_chip_map(run(backend))
+    assert figure.axes[0].collections[-1].get_offsets().tolist() == [[2, 0]]
+    assert figure.legends[0].get_texts()[0].get_text().startswith("starts wrong (1, up to")
