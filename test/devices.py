@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+import qiskit
 from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2, JobStatus, JobV1, Options
 from qiskit.result import Result
@@ -16,6 +17,10 @@ from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backen
 MELBOURNE_RATES = [(0.004, 0.099), (0.060, 0.125), (0.014, 0.051), (0.001, 0.063)]
 MELBOURNE_A41 = 0.047
 
+needs_qiskit_2_1 = pytest.mark.skipif(
+    qiskit.__version__.startswith("2.0."),
+    reason="the primitives of Qiskit 2.0 take no SparseObservable, and cannot pickle their results",
+)
 # For tests of something else, on devices with a flaw or on counts that no device would give.
 ignoring_flawed_qubits = pytest.mark.filterwarnings("ignore:Qubit.* corrected as far as possible")
 ignoring_impossible_results = pytest.mark.filterwarnings("ignore:The corrected .* Likely causes")

@@ -19,6 +19,7 @@ from qiskit_spam_pairs import (
 )
 
 from .devices import ThirdPartyBackend, experiment, found, ghz_circuit, planted, run, small_device
+from .ibm_stand_in import needs_executor
 
 from_data = PairCorrelatedMitigator.from_experiment_data
 
@@ -40,8 +41,6 @@ class ReversingBackend(GenericBackendV2):
 
 def test_subclass_of_a_generic_backend_with_results_out_of_order():
     assert found(from_data(experiment().run(ReversingBackend(5)))) == planted(small_device())
-    with pytest.raises(SpamPairsError, match="on a simulation of it"):
-        from_data(ParallelExperiment([experiment([0])]).run(ReversingBackend(5), shots=10))
 
 
 @pytest.mark.parametrize("max_circuits", [None, 1])
@@ -218,11 +217,17 @@ def test_failure_inside_a_composite_is_raised(flatten):
             from_data(data, qubits)
 
 
-def test_composite_does_not_swap_a_third_party_backend_for_a_simulation():
+@needs_executor
+@pytest.mark.parametrize("backend", [ThirdPartyBackend(memory=True), ReversingBackend(5)])
+def test_composite_does_not_swap_a_third_party_backend_for_a_simulation(backend):
+    """Runtimes without the Executor run the backend itself."""
+    with pytest.raises(SpamPairsError, match="on a simulation of it"):
+        from_data(ParallelExperiment([experiment([0, 3])]).run(backend, shots=10))
+
+
+def test_composite_on_a_third_party_backend():
     backend = ThirdPartyBackend(memory=True)
     parent = ParallelExperiment([experiment([0, 3])])
-    with pytest.raises(SpamPairsError, match="on a simulation of it"):
-        from_data(parent.run(backend, shots=10))
     data = parent.run(sampler=BackendSamplerV2(backend=backend, options={"default_shots": 4096}))
     assert from_data(data).neighborhoods == {0: (3,), 3: (0,)}
 

@@ -16,7 +16,13 @@ from qiskit_experiments.framework import ExperimentEncoder, ParallelExperiment
 from qiskit_spam_pairs import PairCorrelatedMitigator, PairCorrelatedReadoutExperiment
 from qiskit_spam_pairs.testing import reference_backend
 
-from .devices import calibrated_reference, ignoring_impossible_results, small_device, to_counts
+from .devices import (
+    calibrated_reference,
+    ignoring_flawed_qubits,
+    ignoring_impossible_results,
+    small_device,
+    to_counts,
+)
 
 PRELUDE = """
 import json, sys
@@ -39,6 +45,7 @@ def outputs(mitigator):
 
 
 @ignoring_impossible_results
+@ignoring_flawed_qubits
 def test_experiment_service(tmp_path):
     single = PairCorrelatedReadoutExperiment(range(5)).run(small_device())
     chip = PairCorrelatedReadoutExperiment().run(reference_backend(), shots=200)

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from qiskit_spam_pairs import PairCorrelatedEstimator, SpamPairsError, SpamPairsWarning
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..devices import ThirdPartyBackend, small_device
+from ..devices import ThirdPartyBackend, needs_qiskit_2_1, small_device
 from ..ibm_stand_in import CHIPS, Server, needs_executor
 from .test_sampler import noisy_aer
 
@@ -39,6 +39,7 @@ def test_any_pauli_with_broadcasting(make, rng):
     assert result.metadata["target_precision"] == 1 / 64
 
 
+@needs_qiskit_2_1
 def test_projectors_and_an_unobserved_spectator():
     circuit = QuantumCircuit(5)
     circuit.x(3)  # which adds 6% to the flip rate of qubit 0

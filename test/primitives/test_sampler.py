@@ -16,7 +16,7 @@ from qiskit_ibm_runtime import Batch, SamplerV2
 from qiskit_spam_pairs import PairCorrelatedSampler, SpamPairsError, SpamPairsWarning
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
 
-from ..devices import ThirdPartyBackend, found, run, small_device
+from ..devices import ThirdPartyBackend, found, needs_qiskit_2_1, run, small_device
 from ..ibm_stand_in import CHIPS, Server, needs_executor
 
 
@@ -68,7 +68,7 @@ def test_any_sampler_or_backend(make):
     assert result.data.meas.get_counts()["11"] < 0.9 * 4000
     assert result.quasi_probabilities()[0b11] == pytest.approx(1, abs=0.03)
     assert result.probabilities()[0b11] > 0.97
-    mean, error = pickle.loads(pickle.dumps(result)).expectation_value("ZZ")
+    mean, error = result.expectation_value("ZZ")
     assert abs(mean - 1) < 4 * error
     assert sampler.mitigator.qubits == (0, 3)
     assert 16_000 <= sampler.mitigator.provenance.shots <= 20_000
@@ -220,3 +220,9 @@ def test_on_ibm_refusals_come_first_and_old_calibrations_warn():
     ):
         with pytest.warns(SpamPairsWarning, match=r"9 hours older.*prior=mitigator"):
             call()
+
+
+@needs_qiskit_2_1
+def test_a_pickled_result_still_corrects_itself():
+    (result,) = PairCorrelatedSampler(small_device()).run([ones(small_device(), [3, 0])]).result()
+    assert pickle.loads(pickle.dumps(result)).expectation_value() == result.expectation_value()
