@@ -108,6 +108,12 @@ class LiveCalibration:
             self.failure is not None or any(map(has_failed, self.jobs))
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
     def resolve(self) -> PairCorrelatedMitigator | None:
         """Wait for the jobs and fit them. A failure is not raised, to spare the user's data."""
         with self._lock:

@@ -129,12 +129,20 @@ class PairCorrelatedSampler(BaseSamplerV2):
         shots = self.default_shots if shots is None else shots
         return self._submit([SamplerPub.coerce(pub, shots) for pub in pubs])
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy keeps a calibration that has arrived. Jobs and locks cannot be copied."""
+        current = self._current if self._current and self._current.mitigator else None
+        return vars(self) | {"_current": current, "_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
+
     def _submit(
         self, pubs: Sequence[SamplerPub], calibration: LiveCalibration | None = None
     ) -> PairCorrelatedJob:
         """With ``calibration``, use that one whatever its age."""
         if not pubs:
-            raise SpamPairsError("There are no pubs to run. Pass a list of circuits.")
+            return PairCorrelatedJob([], [], lambda: PrimitiveResult([], {"version": 2}))
         route, qubits = self._route, _measured_qubits(pubs)
         refusals.check_settings(route)
         with self._lock:

@@ -108,7 +108,7 @@ def three_together(seeds=20, shots=20_000):
     report("ZZZ of three qubits that flip together in 101", figure)
 
 
-def any_channel(seeds=5, shots=8192):
+def any_channel(seeds=20, shots=8192):
     for kind in ("sparse", "dense", "one column", "permutation", "faint"):
         ratios = []
         for size, seed in np.ndindex(5, seeds):

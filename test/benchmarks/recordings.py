@@ -59,7 +59,9 @@ def memory():
         mitigator = data.fit(range(len(data.counts)))
         chances = {q: round(e, 4) for q, (_, e) in mitigator.preparation_errors.items() if e}
         report(f"{name}, all states, wrong starts after a 1", chances)
-        report("  P(1|0) of qubit 22 in T", round(mitigator.assignment_matrix([22])[1, 0], 4))
+        matrices = mitigator.to_local([22]).assignment_matrix(22), mitigator.assignment_matrix([22])
+        rates = [round(float(matrix[1, 0]), 4) for matrix in matrices]
+        report("  P(1|0) of qubit 22 in T: averaged over the others, and with them idle", rates)
 
 
 def across_runs():
@@ -77,39 +79,54 @@ def across_runs():
     report("Changes between the Hanoi runs", len(table))
 
 
-def mixtures():
-    """Mix held-out columns into known states, and correct them with each mitigator."""
-    rng, errors = np.random.default_rng(0), {"GHZ": [], "sparse": []}
-    for block in recording(TORONTO).blocks():
-        # The default design holds all-0 and all-1, and the GHZ columns must be unseen.
-        states = [state for state in design(block.qubits) if state not in (0, 255)]
-        held_out, ours = np.setdiff1d(np.arange(256), states), block.fit(states)
-        reads_one = block.product_model(states, knows_order=False)[:, :, 0]
-        matrices = np.stack([1 - reads_one, reads_one], axis=1)
-        local, m3 = LocalReadoutMitigator(list(matrices)), m3_from(matrices)
-        unaware = block.fit(states, knows_order=False)
-        cases = [("GHZ", [0, 255], [0.5, 0.5])]
-        cases += [
-            ("sparse", rng.choice(held_out, 6, replace=False), rng.dirichlet(np.ones(6)))
-            for _ in range(10)
+def starts(block, states):
+    """For each label, the states that its circuit really left, from the memory in some circuits."""
+    matrix, labels = np.eye(256), np.arange(256)
+    for qubit, (_, chance) in enumerate(block.fit(states).preparation_errors.values()):
+        matrix += chance * (block.previous >> qubit & 1) * (matrix[labels ^ 1 << qubit] - matrix)
+    return matrix
+
+
+def mixture_errors(block, knows_order, rng):
+    """Mix held-out columns into known states, and correct them with each mitigator.
+
+    With the order known, all keep reset memory out of T, and the truth includes the wrong starts.
+    """
+    # The default design holds all-0 and all-1, and the GHZ columns must be unseen.
+    states = [state for state in design(block.qubits) if state not in (0, 255)]
+    held_out = np.setdiff1d(np.arange(256), states)
+    ours = block.fit(states, knows_order=knows_order)
+    reads_one = block.product_model(states, knows_order)[:, :, 0]
+    matrices = np.stack([1 - reads_one, reads_one], axis=1)
+    local, m3 = LocalReadoutMitigator(list(matrices)), m3_from(matrices)
+    true_states = starts(block, held_out) if knows_order else np.eye(256)
+    cases = [([0, 255], [0.5, 0.5])]
+    cases += [
+        (rng.choice(held_out, 6, replace=False), rng.dirichlet(np.ones(6))) for _ in range(10)
+    ]
+    rows = []
+    for support, weights in cases:
+        labels = np.bincount(support, weights, 256)
+        mixed = block.matrix @ labels
+        counts = vector_counts(np.rint(mixed * 100_000).astype(int))
+        quasis = [
+            local.quasi_probabilities(counts),
+            m3.apply_correction(counts, range(8), distance=8),
+            ours.quasi_probabilities(counts),
         ]
-        for kind, support, weights in cases:
-            ideal = np.bincount(support, weights, 256)
-            mixed = block.matrix @ ideal
-            counts = vector_counts(np.rint(mixed * 100_000).astype(int))
-            quasis = [
-                local.quasi_probabilities(counts),
-                m3.apply_correction(counts, range(8), distance=8),
-                *(each.quasi_probabilities(counts) for each in (ours, unaware)),
-            ]
-            results = [mixed, *(to_vector(each, 8) for each in quasis)]
-            results += [to_vector(each.nearest_probability_distribution(), 8) for each in quasis]
-            errors[kind].append([abs(result - ideal).sum() / 2 for result in results])
-    for kind, rows in errors.items():
-        raw, *means = np.mean(rows, axis=0).round(4).tolist()
-        for name, figures in [("quasi", means[:4]), ("projected", means[4:])]:
-            label = "distance: raw, local, M3, ours, ours with the order withheld"
-            report(f"Toronto mixtures, {kind}, {name}, {label}", [raw, *figures])
+        results = [mixed, *(to_vector(each, 8) for each in quasis)]
+        results += [to_vector(each.nearest_probability_distribution(), 8) for each in quasis]
+        rows.append([abs(result - true_states @ labels).sum() / 2 for result in results])
+    return rows[0], np.mean(rows[1:], axis=0)
+
+
+def mixtures():
+    for order, knows_order in [("known", True), ("withheld", False)]:
+        rng = np.random.default_rng(0)
+        errors = [mixture_errors(each, knows_order, rng) for each in recording(TORONTO).blocks()]
+        for kind, means in zip(["GHZ", "sparse"], np.mean(errors, axis=0).round(4), strict=True):
+            label = "distance: raw; local, M3, ours; the same projected"
+            report(f"Toronto mixtures, order {order}, {kind}, {label}", means)
 
 
 def local_against_dense():

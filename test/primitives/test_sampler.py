@@ -1,3 +1,4 @@
+import copy
 import pickle
 import time
 from datetime import timedelta
@@ -226,3 +227,15 @@ def test_on_ibm_refusals_come_first_and_old_calibrations_warn():
 def test_a_pickled_result_still_corrects_itself():
     (result,) = PairCorrelatedSampler(small_device()).run([ones(small_device(), [3, 0])]).result()
     assert pickle.loads(pickle.dumps(result)).expectation_value() == result.expectation_value()
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_a_copy_keeps_the_calibration(duplicate):
+    sampler, circuit = PairCorrelatedSampler(small_device()), ones(small_device(), [3, 0])
+    sampler.run([circuit]).result()
+    (result,) = duplicate(sampler).run([circuit]).result()
+    assert result.mitigator.settings == sampler.mitigator.settings
+
+
+def test_no_pubs_give_no_results():
+    assert len(PairCorrelatedSampler(small_device()).run([]).result()) == 0

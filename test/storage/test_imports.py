@@ -8,7 +8,7 @@ from qiskit_experiments.library import CorrelatedReadoutError, LocalReadoutError
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, SpamPairsWarning
 
 from ..devices import found, ignoring_impossible_results, planted, small_device
-from ..hardware import DATA, needs_recordings
+from ..hardware import DATA
 
 FIRST, SECOND = [[0.99, 0.2], [0.01, 0.8]], [[0.95, 0.04], [0.05, 0.96]]
 
@@ -57,7 +57,7 @@ def test_m3_files(tmp_path, encoding, is_legacy):
     assert mitigator.provenance.backend == (None if is_legacy else "b")
 
 
-@needs_recordings
+@pytest.mark.skipif(not (DATA / "m3").is_dir(), reason="the files that mthree wrote are absent")
 def test_files_that_mthree_wrote():
     chip = PairCorrelatedMitigator.from_m3_file(DATA / "m3" / "ibm_yonsei_127q.json")
     assert (len(chip.qubits), chip.provenance.backend) == (127, "ibm_yonsei")
