@@ -9,10 +9,12 @@ sum_g s_g L_kg pi_g / sum_g L_kg pi_g. That is near 0 for most, yet the sum come
 
 from __future__ import annotations
 
-import numpy as np
-from scipy.special import logsumexp, xlogy
+from collections.abc import Callable
 
-from ..bits import Flags, Floats
+import numpy as np
+from scipy.special import logsumexp, softmax, xlogy
+
+from ..bits import Flags, Floats, Ints
 from ..model.readout_model import ReadoutModel
 from ..model.weak_effects import WeakEffects
 from .moments import Moments, away_from_certainty
@@ -26,7 +28,7 @@ _EM_STEPS = 200  # the weights still creep after these, but the posterior means 
 _LARGEST_SHIFT = 8  # standard errors; a larger spectator effect would have been named
 # Most candidates are null, and the iteration is slow to learn that from an even start.
 _FIRST_SHARE_NOT_NULL = 0.1
-_MOST_FITTED = 20_000  # of more candidates, an evenly spaced sample fixes the distribution
+_MOST_FITTED = 20_000  # candidates at once; of more, an even sample fixes the distribution
 _NOISIEST = 0.2  # K is an expansion in small flip rates, so noisier qubits stay out of it
 _DIGITS = 7  # far below any noise, and it keeps saved files small
 
@@ -79,9 +81,9 @@ def _weak_pairs(
         chance, noise = screen.expected[chosen], screen.variances[chosen]
         seen = (chance + screen.covariance[chosen] * total).clip(min=0)
         sizes = np.append(0, _SIZES * np.sqrt(np.median(noise) + 1))
-        expected = chance[:, None] + sizes
-        logs = (xlogy(seen[:, None], expected) - expected) * (chance / noise)[:, None]
-        means[chosen], variances[chosen] = _posterior(logs, sizes / total, is_named[chosen])
+        data = np.array([seen, chance, noise])
+        mean, variance = _posterior(_poisson_logs, data, sizes, is_named[chosen])
+        means[chosen], variances[chosen] = mean / total, variance / total**2
     return means, variances
 
 
@@ -108,8 +110,8 @@ def _weak_spectators(
     for chosen in _by_class(candidates, classes):
         sizes = _SIZES[_SIZES <= _LARGEST_SHIFT] / np.sqrt(np.median(information[chosen]))
         sizes = np.concatenate([[0], sizes, -sizes])
-        logs = pull[chosen][:, None] * sizes - information[chosen][:, None] * sizes**2 / 2
-        means[chosen] = _posterior(logs, sizes, np.zeros(len(logs), dtype=bool))[0]
+        data = np.array([pull[chosen], information[chosen]])
+        means[chosen] = _posterior(_normal_logs, data, sizes, np.zeros(chosen.sum(), bool))[0]
     return means
 
 
@@ -124,23 +126,45 @@ def _by_class(candidates: Flags, classes: Floats) -> list[Flags]:
     return masks
 
 
-def _posterior(logs: Floats, sizes: Floats, is_named: Flags) -> tuple[Floats, Floats]:
-    """The mean and variance of each of K candidates, from log likelihoods (K, G) of G sizes.
+def _poisson_logs(sizes: Floats, seen: Floats, chance: Floats, noise: Floats) -> Floats:
+    return (xlogy(seen, chance + sizes) - chance - sizes) * (chance / noise)
 
-    The first size is 0. Named candidates get 0, and so do all if the others look like noise.
+
+def _normal_logs(sizes: Floats, pull: Floats, information: Floats) -> Floats:
+    return pull * sizes - information * sizes**2 / 2
+
+
+def _posterior(
+    log_likelihood: Callable[..., Floats], data: Floats, sizes: Floats, is_named: Flags
+) -> tuple[Floats, Floats]:
+    """The mean and variance of each of K candidates, whose ``data`` is (arguments, K).
+
+    The first of the G sizes is 0. Named candidates get 0, and so do all if the others look like
+    noise. The log likelihoods, (K, G), are made in parts, since K grows as n^2.
     """
-    unnamed = logs[~is_named] - logs[~is_named, :1]
-    if not len(unnamed) or logsumexp(unnamed + np.log(_prior(unnamed)), axis=1).sum() < _EVIDENCE:
-        return np.zeros(len(logs)), np.zeros(len(logs))
-    chances = np.exp(logs - logs.max(axis=1, keepdims=True)) * _prior(logs)
-    chances /= chances.sum(axis=1, keepdims=True)
-    means = chances @ sizes
-    return means * ~is_named, (chances @ sizes**2 - means**2).clip(min=0) * ~is_named
+
+    def logs_of(candidates: Ints) -> Floats:
+        logs = log_likelihood(sizes, *data[:, candidates, None])
+        return logs - logs[:, :1]
+
+    everyone, unnamed = np.arange(len(is_named)), np.flatnonzero(~is_named)
+    means, variances = np.zeros((2, len(is_named)))
+    if not len(unnamed):
+        return means, variances
+    count = -(-len(everyone) // _MOST_FITTED)
+    parts, prior = np.array_split(unnamed, count), _prior(logs_of(unnamed[::count]))
+    if sum(logsumexp(logs_of(part) + np.log(prior), axis=1).sum() for part in parts) < _EVIDENCE:
+        return means, variances
+    prior = _prior(logs_of(everyone[::count]))
+    for part in parts:
+        chances = softmax(logs_of(part) + np.log(prior), axis=1)
+        means[part] = chances @ sizes
+        variances[part] = (chances @ sizes**2 - means[part] ** 2).clip(min=0)
+    return means, variances
 
 
 def _prior(logs: Floats) -> Floats:
     """The weights of the sizes that make the candidates likeliest, by expectation-maximisation."""
-    logs = logs[:: -(-len(logs) // _MOST_FITTED)]
     likelihoods = np.exp((logs - logs.max(axis=1, keepdims=True)).clip(min=-300))
     weights = np.append(1, np.full(logs.shape[1] - 1, _FIRST_SHARE_NOT_NULL / logs.shape[1]))
     for _ in range(_EM_STEPS):

@@ -28,7 +28,6 @@ from ..model.factor import Factor
 from ..model.readout_model import ReadoutModel
 from ..model.weak_effects import WeakEffects
 
-_STRINGS_AT_ONCE = 1 << 13  # so that the arrays of one batch stay in the processor's cache
 _BITS_OF_TWO_PAIRS = 4
 _WIDEST_GAP = 12  # strings that differ in more bits than this pass each other next to nothing
 _SMALLEST_FACTOR = 1e-4  # keeps rho finite; m_i and rho_ij enter as a product, so it barely matters
@@ -70,18 +69,8 @@ class CutPairs:
         self._tables = np.hstack([*tables, np.zeros((3, 1))]).astype(np.float32)
         self._linear_map = lru_cache(maxsize=1)(self._build_linear_map)
 
-    def at(self, strings: Bits, weak: WeakEffects | None) -> Links | None:
+    def at(self, strings: Bits, weak: WeakEffects | None) -> Links:
         """The quantities that depend on one of the two strings only, for S strings."""
-        if not self.pairs and weak is None:
-            return None
-        chunks = range(0, len(strings), _STRINGS_AT_ONCE)
-        parts = [self._of_strings(strings[at : at + _STRINGS_AT_ONCE], weak) for at in chunks]
-        arrays = (
-            parts[0] if len(parts) == 1 else [np.hstack(each) for each in zip(*parts, strict=True)]
-        )
-        return Links(self, weak.joint if weak else None, *arrays)
-
-    def _of_strings(self, strings: Bits, weak: WeakEffects | None) -> tuple[Floats, ...]:
         count, size = strings.shape
         matrix, offsets = self._linear_map(weak)
         linear = matrix @ strings.T.astype(np.float32) + offsets
@@ -94,7 +83,8 @@ class CutPairs:
         exponent += np.einsum("qs,qs->s", half_pulls, half_pulls) * 2
         exponent += np.einsum("ps,ps->s", by_pair[0], by_pair[0]) / 2
         pulls = self.sign * (shifts + half_pulls)
-        return np.exp(exponent), steady + 1, pulls, self.sign * by_pair[0]
+        weak_joint = weak.joint if weak else None
+        return Links(self, weak_joint, np.exp(exponent), steady + 1, pulls, self.sign * by_pair[0])
 
     def _build_linear_map(self, weak: WeakEffects | None) -> tuple[Floats, Floats]:
         """From a string's bits to its a, its weak w.a / 2, its d, and the cell of each pair."""

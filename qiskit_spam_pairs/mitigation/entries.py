@@ -14,9 +14,10 @@ import numpy as np
 from ..bits import Bits, Floats, Ints, encode_many
 from ..model.weak_effects import WeakEffects
 from .blocks import Block, Partition, safe_to_divide_by
-from .cut_pairs import CutPairs
+from .cut_pairs import CutPairs, Links
 from .near_pairs import NearPairs
 
+_FEW_STRINGS = 1200  # of more, each call needs only some, and the links of all would fill memory
 _ENTRIES_AT_ONCE = 1 << 13  # so that the arrays of one batch stay in the processor's cache
 
 
@@ -68,10 +69,11 @@ class MatrixEntries:
         """A function from rows of ``prepared`` and of ``measured`` to the entries between them."""
         by_row = encode_many(prepared, self._by_prepared) + self._starts[:, None]
         by_column = encode_many(measured, self._by_measured)
-        links = self.cut_pairs.at(measured if self._inverse else prepared, weak)
+        has_links = bool(self.cut_pairs.pairs) or weak is not None
+        linked = measured if self._inverse else prepared
         compared = measured if len(self.asked) == len(self._is_asked) else measured & self._is_asked
 
-        def batch(rows: Ints, columns: Ints) -> Floats:
+        def batch(rows: Ints, columns: Ints, links: Links | None, string_of: Ints) -> Floats:
             cells = by_row.take(rows, axis=1) + by_column.take(columns, axis=1)
             factors = self._table.take(cells)
             values = factors.prod(axis=0)
@@ -82,17 +84,19 @@ class MatrixEntries:
             place = self._block_of.take(qubit) * len(rows) + entry
             unflipped = cells.take(place) ^ self._bit_of.take(qubit)
             ratios = self._table.take(unflipped) / factors.take(place)
-            return values * links.factors(
-                columns if self._inverse else rows, entry, qubit, ratios, place, len(cells)
-            )
+            return values * links.factors(string_of, entry, qubit, ratios, place, len(cells))
 
         def entries(rows: Ints, columns: Ints) -> Floats:
+            strings, string_of = linked, columns if self._inverse else rows
+            if has_links and len(strings) > _FEW_STRINGS:
+                needed, string_of = np.unique(string_of, return_inverse=True)
+                strings = strings.take(needed, axis=0)
+            links = self.cut_pairs.at(strings, weak) if has_links and len(rows) else None
             if len(rows) <= _ENTRIES_AT_ONCE:
-                return batch(rows, columns)
-            cuts = [
-                slice(at, at + _ENTRIES_AT_ONCE) for at in range(0, len(rows), _ENTRIES_AT_ONCE)
-            ]
-            return np.concatenate([batch(rows[cut], columns[cut]) for cut in cuts])
+                return batch(rows, columns, links, string_of)
+            starts = range(0, len(rows), _ENTRIES_AT_ONCE)
+            cuts = (slice(start, start + _ENTRIES_AT_ONCE) for start in starts)
+            return np.concatenate([batch(rows[c], columns[c], links, string_of[c]) for c in cuts])
 
         return entries
 

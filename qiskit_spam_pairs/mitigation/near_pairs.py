@@ -26,12 +26,15 @@ Hashes = NDArray[np.uint64]
 # falls with the share of the shots that have no error. It then stays well below shot noise.
 _NEGLIGIBLE_IF_NO_ERRORS, _NEGLIGIBLE_RANGE = 0.025, (0.002, 0.01)
 _LEAST_RATE = 1.05  # times that bound, so that even a string seen once meets all single flips
+# Shot noise, in counts, grows as the root of the shots. From here on, so does that bound.
+_MANY_SHOTS = 100_000
 _MOST_RATE = 0.9  # a rate of 1 or more would make every further flip free
 _MOVES_PER_SHOT_AND_QUBIT = 8  # keeps the cost linear in the shots, however noisy the qubits
 _MAX_MOVES = 1 << 16  # a string that needs more meets every string instead
 _PRODUCT_BELOW = 1200  # strings; hashing is quicker from here on
 _PRODUCTS_PER_MOVE = 3  # so many entries of the matrix product take as long as trying one move
-_SLOTS_PER_STRING = 32  # so that few tries of an absent string get past the first look
+_HASH_BITS = 63  # so that a hash is not negative as a signed number
+_SLOTS_PER_STRING = 4  # so that few tries of an absent string get past the first look
 _CHUNK = 1 << 17  # entries at once, so that they stay in the processor's cache
 _ALWAYS_BY_PRODUCT = 12  # strings; the peaks, which would set the length of the list of moves
 _SIMILAR_REACH = 0.8  # strings within this share of the same reach go in one batch
@@ -51,7 +54,9 @@ class NearPairs:
             if len(members) > 1 and rate > 2 * rates[list(members)].prod():
                 self._sets.append((members, min(float(rate), _MOST_RATE)))
         self._size, self._asked = model.size, len(asked)
-        self._keys = np.random.default_rng(0).integers(1, 1 << 63, model.size + 7, np.uint64)
+        self._keys = np.random.default_rng(0).integers(
+            1, 1 << _HASH_BITS, model.size + 7, np.uint64
+        )
         self._moves = lru_cache(maxsize=8)(self._list_moves)
 
         # With s = 1 - 2x and t = 1 - 2y, a bit differs by (1 - s t) / 2, and two both differ by
@@ -73,6 +78,7 @@ class NearPairs:
         if size < _PRODUCT_BELOW:
             yield from self._by_product(strings, counts, origins)
             return
+        counts = np.maximum(counts / max(1, counts.sum() / _MANY_SHOTS) ** 0.5, 1)
         origins = np.arange(size) if origins is None else origins
         origins = origins[np.argsort(-counts[origins], kind="stable")]
         # The few heaviest strings would need very many moves. They meet every string instead.
@@ -146,29 +152,50 @@ class _Index:
         for place, octets in enumerate(pack(strings).T):
             self._hashes ^= _subset_hashes(keys[8 * place : 8 * place + 8]).take(octets)
         self._order = np.argsort(self._hashes)
-        self._sorted = self._hashes[self._order]
-        self._occupied = np.zeros(1 << (_SLOTS_PER_STRING * len(strings)).bit_length(), dtype=bool)
-        self._occupied[self._slots(self._hashes)] = True
+        self._sorted = np.append(self._hashes[self._order], np.uint64(1 << _HASH_BITS))
+        self._shift = np.uint64(_HASH_BITS - len(strings).bit_length() - 1)
+        buckets = np.arange(2 << len(strings).bit_length(), dtype=np.uint64)
+        self._first = np.searchsorted(self._sorted, buckets << self._shift).astype(np.int32)
+        # A slot is a byte, in which the lowest bits of a hash choose one bit.
+        self._occupied = np.zeros(1 << (_SLOTS_PER_STRING * len(strings)).bit_length(), np.uint8)
+        np.bitwise_or.at(self._occupied, self._slots(self._hashes), 1 << _bit_in_slot(self._hashes))
 
     def _slots(self, hashes: Hashes) -> Ints:
-        return hashes.view(np.int64) & (len(self._occupied) - 1)
+        """The highest bits, so that the slots are in the order of the hashes."""
+        return hashes.view(np.int64) >> _HASH_BITS - (len(self._occupied) - 1).bit_length()
+
+    def _search(self, hashes: Hashes) -> Ints:
+        """As ``searchsorted``. Hashes are uniform, so it takes a step or two from their bucket."""
+        places = self._first.take((hashes >> self._shift).view(np.int64)).astype(np.intp)
+        behind = np.flatnonzero(self._sorted.take(places) < hashes)
+        while len(behind):
+            places[behind] += 1
+            behind = behind[self._sorted.take(places.take(behind)) < hashes.take(behind)]
+        return places
 
     def probe(self, origins: Ints, reach: Ints, moves: Hashes) -> Iterator[tuple[Ints, Ints]]:
-        """Each origin tries about its first ``reach`` moves. That must not grow along the list."""
-        start, move_slots = 0, self._slots(moves)
+        """Each origin tries about its first ``reach`` moves."""
+        # One move takes strings of similar hash to one region of the table, which stays in cache.
+        order = np.lexsort((self._hashes[origins], -reach))
+        origins, reach = origins[order], reach[order]
+        start, move_slots, move_bits = 0, self._slots(moves)[:, None], _bit_in_slot(moves)
         while start < len(origins):
             tried = int(reach[start])
             batch = reach[start : start + max(1, 2 * _CHUNK // tried)]
             rows = origins[start : start + int(np.count_nonzero(batch >= _SIMILAR_REACH * tried))]
             hashes = self._hashes[rows]
-            origin, move = _places(
-                self._occupied.take(self._slots(hashes)[:, None] ^ move_slots[:tried])
-            )
-            wanted = hashes[origin] ^ moves[move]
-            place = np.searchsorted(self._sorted, wanted).clip(max=len(self._sorted) - 1)
-            found = self._sorted[place] == wanted
-            yield rows[origin[found]], self._order[place[found]]
+            slots = self._occupied.take(move_slots[:tried] ^ self._slots(hashes))
+            bits = 1 << (np.arange(8, dtype=np.uint8)[:, None] ^ _bit_in_slot(hashes))
+            move, origin = _places(slots & bits.take(move_bits[:tried], axis=0) != 0)
+            wanted = hashes.take(origin) ^ moves.take(move)
+            place = self._search(wanted)
+            found = np.flatnonzero(self._sorted.take(place) == wanted)
+            yield rows.take(origin.take(found)), self._order.take(place.take(found))
             start += len(rows)
+
+
+def _bit_in_slot(hashes: Hashes) -> Bits:
+    return hashes.astype(np.uint8) & 7
 
 
 def _subset_hashes(keys: Hashes) -> Hashes:

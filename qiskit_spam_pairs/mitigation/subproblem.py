@@ -65,7 +65,8 @@ class Subproblem:
     def prepare_distribution(self) -> None:
         """Compute now what a first local distribution would have to."""
         nothing = np.zeros((1, self.model.size), dtype=np.uint8)
-        self.inverse_entries.cut_pairs.at(nothing, self.model.weak)
+        first = np.zeros(1, dtype=np.intp)
+        self.inverse_entries.between(nothing, nothing, self.model.weak)(first, first)
         for name in ("exact", "amplification", "distribution_cut_error"):
             getattr(self, name)
 

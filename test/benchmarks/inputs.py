@@ -8,7 +8,7 @@ from qiskit_experiments.library.tomography.basis import PauliMeasurementBasis
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
 
 from ..devices import calibrate, to_counts
-from ..test_tomography import bell
+from ..test_tomography import bell, results
 from .common import parity, report, run_parts
 
 
@@ -49,14 +49,16 @@ def tomography(seeds=10):
             mitigator.to_measurement_basis(),
             PauliMeasurementBasis(mitigator=mitigator.to_local()),
         ):
-            data = StateTomography(bell(0.57), measurement_basis=basis, target=target).run(
-                backend, backend_run=True, shots=20_000
-            )
-            row.append(data.analysis_results("state_fidelity", dataframe=True).iloc[0]["value"])
+            experiment = StateTomography(bell(0.57), measurement_basis=basis, target=target)
+            # By default the state is made positive, which hides an overcorrected pure state.
+            for is_rescaled in (False, True):
+                found = results(experiment, backend, 20_000, rescale_positive=is_rescaled)
+                row.append((target.data.conj() @ found["state"].data @ target.data).real)
         rows.append(row)
-    worst = abs(np.array(rows)[:, 0] - truth).max()
+    worst = abs(np.array(rows)[:, :2] - truth).max()
     figure = f"true {truth:.3f}; {np.mean(rows, axis=0).round(3)}; our largest miss {worst:.4f}"
-    report("Fidelity: to_measurement_basis, to_local", figure, 0.01, worst < 0.01)
+    label = "Fidelity, as inverted and made positive: to_measurement_basis, to_local"
+    report(label, figure, 0.01, worst < 0.01)
 
 
 if __name__ == "__main__":

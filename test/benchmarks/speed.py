@@ -104,12 +104,18 @@ def growth():
         (calibrated_reference(100), "uniform"),
         ((dense, calibrate(dense)), "GHZ"),
     ]:
-        costs = []
-        for shots in (100_000, 1_000_000):
-            counts = sample(backend, state, shots)
-            costs.append(
-                seconds(partial(mitigator.quasi_probabilities, counts)) / len(counts) * 1e6
-            )
+        fewer, counts = (sample(backend, state, shots) for shots in (100_000, 1_000_000))
+        # Ten small calls take turns with one large one, so that both meet the same busy moments.
+        batches = [[fewer] * 10, [counts]]
+        rounds = [
+            [
+                sum(seconds(partial(mitigator.quasi_probabilities, each), 1) for each in batch)
+                / sum(map(len, batch))
+                for batch in batches
+            ]
+            for _ in range(3)
+        ]
+        costs = np.min(rounds, axis=0) * 1e6
         memory = peak_megabytes(partial(mitigator.quasi_probabilities, counts))
         figure = f"{np.round(costs, 1)} us per string; {len(counts)} strings, {memory:.0f} MB"
         name = f"{backend.name}, 100 qubits, {state}, 100,000 and 1,000,000 shots"

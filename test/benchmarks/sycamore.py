@@ -69,7 +69,7 @@ def measure(size, seeds):
         ("distance of the projected mixture", distances, DISTANCE_GOALS.get(size)),
     ]:
         figure = f"{values.mean(axis=0).round(4)}; ours by split {values[:, 0].round(4)}"
-        met = round(values[:, 0].mean(), 3) <= (goal or 0)
+        met = values[:, 0].mean() <= (goal or 0)
         report(f"{size} qubits, {name}: ours, product, M3", figure, goal, met)
     report("  coverage by split", covered.round(3), 0.9, covered.mean() >= 0.9)
     counts, previous = sycamore(size)

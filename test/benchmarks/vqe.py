@@ -14,12 +14,12 @@ from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, crowded_backend
 from ..devices import chain, run, to_counts
 from .common import m3_from, parity, quietly, report
 
-SIZE, CALLS, SHOTS, BUDGET = 6, 200, 4096, 20_000
+SIZE, CALLS, BUDGET = 6, 200, 20_000
 SECONDS_PER_CALL, MAX_AGE = 30, 600
 DRIFT_PER_CALL = 0.03  # of the logarithm of each flip rate, as a random walk
 TERMS = [("ZZ", edge, -1.0) for edge in chain(SIZE)] + [("X", [q], -0.7) for q in range(SIZE)]
 HAMILTONIAN = SparsePauliOp.from_sparse_list(TERMS, SIZE)
-NAMES = ["PairCorrelatedEstimator", "stale calibration", "M3, recalibrated", "no mitigation"]
+NAMES = ["Ours, calibrating afresh", "Ours, refreshing", "Ours, stale", "M3", "No mitigation"]
 
 
 class DriftingDevice(CorrelatedReadoutBackend):
@@ -36,14 +36,14 @@ class DriftingDevice(CorrelatedReadoutBackend):
         return super().run(circuits, **options)
 
 
-def by_hand(device, state, m3, rng):
+def by_hand(device, state, m3, shots, rng):
     """The energy with M3 on each term's marginal, and without mitigation, from the same shots."""
     energies = np.zeros(2)
     rotated = state.copy()
     for qubit in range(SIZE):
         rotated = rotated.evolve(np.array([[1, 1], [1, -1]]) / 2**0.5, [qubit])
     for letter, measured in [("Z", state), ("X", rotated)]:
-        outcomes = rng.choice(2**SIZE, SHOTS, p=measured.probabilities())
+        outcomes = rng.choice(2**SIZE, shots, p=measured.probabilities())
         bits = device.read_out(outcomes[:, None] >> np.arange(SIZE) & 1, seed=rng)
         for _, support, weight in (term for term in TERMS if term[0][0] == letter):
             corrected = m3.apply_correction(to_counts(bits[:, support]), list(support)).expval()
@@ -63,35 +63,32 @@ def loop(seed):
     """SPSA on our Estimator's values. Every method is judged at the points that it visits."""
     device, rng = DriftingDevice(seed), np.random.default_rng(seed)
     ansatz = transpile(real_amplitudes(SIZE, reps=1), device, optimization_level=0)
-    fresh = PairCorrelatedEstimator(device, shot_budget=BUDGET, max_age=MAX_AGE)
-    stale = PairCorrelatedEstimator(device, run(device), shot_budget=0)
-    spent = np.array([0, device.spent, 0, 0])
-    point, errors, energies, start = (
-        rng.normal(0.3, 0.1, ansatz.num_parameters),
-        [],
-        [],
-        time.time(),
-    )
+    first = run(device)
+    estimators = [
+        PairCorrelatedEstimator(device, shot_budget=BUDGET, max_age=MAX_AGE),
+        PairCorrelatedEstimator(device, first, shot_budget=BUDGET, max_age=MAX_AGE),
+        PairCorrelatedEstimator(device, first, shot_budget=0),
+    ]
+    spent, start = np.array([0, device.spent, device.spent, 0, 0]), time.time()
+    point, errors, energies = rng.normal(0.3, 0.1, ansatz.num_parameters), [], []
     for call in range(CALLS):
         device.flip_rates = device.flip_rates * rng.lognormal(0, DRIFT_PER_CALL, (SIZE, 2))
         if call % (MAX_AGE // SECONDS_PER_CALL) == 0:
             m3 = calibrate_m3(device, rng)
-            spent[2] += BUDGET
+            spent[3] += BUDGET
         if call % 2 == 0:
             direction = rng.choice([-0.15, 0.15], len(point))
         values, row = point + direction * (-1) ** call, []
         with patch("time.time", return_value=start + 60 + call * SECONDS_PER_CALL):
-            for place, estimator in enumerate([fresh, stale]):
+            for place, estimator in enumerate(estimators):
                 before = device.spent
-                row.append(
-                    float(estimator.run([(ansatz, HAMILTONIAN, values)]).result()[0].data.evs)
-                )
+                (result,) = estimator.run([(ansatz, HAMILTONIAN, values)]).result()
+                row.append(float(result.data.evs))
                 spent[place] += device.spent - before
-        state = Statevector(ansatz.assign_parameters(values))
-        spent[2:] += 2 * SHOTS
-        errors.append(
-            [*row, *by_hand(device, state, m3, rng)] - state.expectation_value(HAMILTONIAN).real
-        )
+        state, shots = Statevector(ansatz.assign_parameters(values)), result.metadata["shots"]
+        spent[3:] += 2 * shots
+        row += by_hand(device, state, m3, shots, rng).tolist()
+        errors.append(np.array(row) - state.expectation_value(HAMILTONIAN).real)
         energies.append(row[0])
         if call % 2:
             point = point - (energies[-2] - energies[-1]) * direction
@@ -100,9 +97,11 @@ def loop(seed):
 
 if __name__ == "__main__":
     with quietly():
-        errors, spent, finals = map(np.array, zip(*map(loop, range(4)), strict=True))
+        errors, spent, finals = map(np.array, zip(*map(loop, range(8)), strict=True))
     for place, name in enumerate(NAMES):
+        late = np.sqrt((errors[:, -CALLS // 4 :, place] ** 2).mean())
         by_seed = np.sqrt((errors[..., place] ** 2).mean(axis=1))
         figure = f"rms error {np.sqrt((by_seed**2).mean()):.3f} (by seed {by_seed.round(3)})"
+        figure += f", {late:.3f} in the last quarter"
         report(name, f"{figure}, {spent[:, place].mean() / 1e6:.2f} million shots")
     report("Mean energy of the last 20 calls", finals.round(2))
