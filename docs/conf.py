@@ -1,3 +1,8 @@
+import os
+import re
+import tempfile
+from pathlib import Path
+
 from qiskit_spam_pairs import __version__
 
 project = "qiskit-spam-pairs"
@@ -11,3 +16,26 @@ autodoc_typehints = "none"
 napoleon_use_ivar = True
 html_show_copyright = False
 html_theme_options = {"page_width": "1100px"}
+
+
+def draw_pictures(app, exception):
+    """Run each page that has pictures, and put what it draws in place of the stored copies."""
+    if exception is not None:
+        return
+    start = Path.cwd()
+    for page in Path(app.srcdir).glob("*.md"):
+        text = page.read_text(encoding="utf-8")
+        if not (names := re.findall(r"\]\(pictures/(.+?)\)", text)):
+            continue
+        with tempfile.TemporaryDirectory() as folder:
+            os.chdir(folder)
+            try:
+                exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+                for name in names:
+                    Path(app.outdir, "_images", name).write_bytes(Path(name).read_bytes())
+            finally:
+                os.chdir(start)
+
+
+def setup(app):
+    app.connect("build-finished", draw_pictures)
