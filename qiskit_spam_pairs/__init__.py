@@ -15,7 +15,7 @@ from .storage.former_modules import register_former_modules as _register_former_
 
 _register_former_modules()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "PairCorrelatedEstimator",

@@ -28,7 +28,7 @@ from ..model.factor import Factor
 from ..model.readout_model import ReadoutModel
 from ..model.weak_effects import WeakEffects
 
-_BITS_OF_TWO_PAIRS = 4
+_ENDS_OF_TWO_PAIRS = 4  # each in a bit and a block of its own
 _WIDEST_GAP = 12  # strings that differ in more bits than this pass each other next to nothing
 _SMALLEST_FACTOR = 1e-4  # keeps rho finite; m_i and rho_ij enter as a product, so it barely matters
 _SMALLEST_CONTRAST = 0.05  # that of a dead qubit; it keeps the logarithm finite
@@ -150,7 +150,9 @@ class Links:
             joint = joint + self.cut_pairs.sign * self.weak_joint.take(ends) * (one != other)
         rho = joint * large.take(first) * large.take(second)
         sums = 1 + np.bincount(owner, rho, len(factors))
-        is_wide = np.bincount(entry) >= _BITS_OF_TWO_PAIRS
+        if blocks < _ENDS_OF_TWO_PAIRS:
+            return factors * sums
+        is_wide = np.bincount(entry) >= _ENDS_OF_TWO_PAIRS
         has_room = np.flatnonzero(is_wide.take(owner) & (rho != 0))
         if len(has_room):
             sums += _two_disjoint_pairs(

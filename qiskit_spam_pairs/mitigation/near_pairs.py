@@ -195,7 +195,7 @@ class _Index:
 
 
 def _bit_in_slot(hashes: Hashes) -> Bits:
-    return hashes.astype(np.uint8) & 7
+    return (hashes & np.uint64(7)).astype(np.uint8)
 
 
 def _subset_hashes(keys: Hashes) -> Hashes:

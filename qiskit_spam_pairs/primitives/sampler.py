@@ -135,7 +135,7 @@ class PairCorrelatedSampler(BaseSamplerV2):
         return vars(self) | {"_current": current, "_lock": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.RLock())
+        self.__dict__.update(state, _lock=threading.RLock())
 
     def _submit(
         self, pubs: Sequence[SamplerPub], calibration: LiveCalibration | None = None

@@ -186,12 +186,15 @@ def coverage(size, calibration_shots, shots):
 def crowded_peaks(shots=200_000):
     """The two peaks of a GHZ state, from the distribution and from ``expectation_value``."""
     for size in (53, 100):
-        rows = []
+        rows, warned = [], 0
         for seed in range(3):
             backend, rng = crowded_backend(size, seed=seed), np.random.default_rng(seed)
             mitigator, states = calibrate(backend), ghz_states(size, shots, rng)
             counts = to_counts(backend.read_out(states, seed=rng))
-            quasi = mitigator.quasi_probabilities(counts)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                quasi = mitigator.quasi_probabilities(counts)
+            warned += bool(caught)
             for bit in (0, 1):
                 mean, error = mitigator.expectation_value(counts, str(bit) * size)
                 peak, truth = quasi[int(str(bit) * size, 2)], np.mean(states[:, 0] == bit)
@@ -201,6 +204,7 @@ def crowded_peaks(shots=200_000):
             f"Crowded, {size} qubits, rms of: {label}",
             np.sqrt(np.mean(np.square(rows), axis=0)).round(4),
         )
+        report("  distributions that gave a warning", warned)
 
 
 def spread_out_states():

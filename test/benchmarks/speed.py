@@ -35,20 +35,19 @@ def cold(mitigator):
 def times(mitigator, counts, repeats=7):
     """M3's time, and ours: later calls, a first call, and that with making the mitigator.
 
-    The calls take turns, so that a busy moment of the machine falls on all of them alike.
+    The calls take turns, so that a busy moment of the machine falls on all of them alike. M3's
+    time and our later one are both the best of a few calls in a row, with the caches warm.
     """
     peer, qubits, rows = m3_for(mitigator), list(mitigator.qubits), []
     # M3 gets the faster of its solvers. Beyond this, its direct one is far the slower.
     solvers = ["iterative", "direct"] if len(counts) < 4000 else ["iterative"]
     for _ in range(repeats if len(counts) < 4000 else 1):
-        m3 = min(
-            seconds(partial(peer.apply_correction, counts, qubits, method=s), 1) for s in solvers
-        )
+        m3 = min(seconds(partial(peer.apply_correction, counts, qubits, method=s)) for s in solvers)
         made = []
         setup = seconds(lambda made=made: made.append(cold(mitigator)), 1)
         correct = partial(made[0].quasi_probabilities, counts)
         first = seconds(correct, 1)
-        rows.append([m3, seconds(correct, 2), first, first + setup])
+        rows.append([m3, seconds(correct), first, first + setup])
     return np.min(rows, axis=0)
 
 
