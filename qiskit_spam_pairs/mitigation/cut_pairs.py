@@ -28,7 +28,7 @@ from ..model.factor import Factor
 from ..model.readout_model import ReadoutModel
 from ..model.weak_effects import WeakEffects
 
-_ENDS_OF_TWO_PAIRS = 4  # each in a bit and a block of its own
+_ENDS_OF_TWO_PAIRS = 4  # each in a block of its own
 _WIDEST_GAP = 12  # strings that differ in more bits than this pass each other next to nothing
 _SMALLEST_FACTOR = 1e-4  # keeps rho finite; m_i and rho_ij enter as a product, so it barely matters
 _SMALLEST_CONTRAST = 0.05  # that of a dead qubit; it keeps the logarithm finite
@@ -152,11 +152,12 @@ class Links:
         sums = 1 + np.bincount(owner, rho, len(factors))
         if blocks < _ENDS_OF_TWO_PAIRS:
             return factors * sums
-        is_wide = np.bincount(entry) >= _ENDS_OF_TWO_PAIRS
-        has_room = np.flatnonzero(is_wide.take(owner) & (rho != 0))
-        if len(has_room):
+        differs = np.zeros((blocks, len(factors)), dtype=np.uint8)
+        differs.put(slot, 1)
+        is_wide = differs.sum(axis=0, dtype=np.uint8) >= _ENDS_OF_TWO_PAIRS
+        if len(wide := np.flatnonzero(is_wide.take(owner))):
             sums += _two_disjoint_pairs(
-                one.take(has_room), other.take(has_room), rho.take(has_room), len(factors), blocks
+                one.take(wide), other.take(wide), rho.take(wide), len(factors), blocks
             )
         return factors * sums
 

@@ -89,7 +89,7 @@ class Preparer:
         self, model: ReadoutModel, flaws_of: Callable[[Sequence[int]], str | None]
     ) -> None:
         """``flaws_of`` says what someone who corrects certain physical qubits must be told."""
-        self.model, self._flaws_of = model, flaws_of
+        self.model, self._flaws_of = model, lru_cache(_CACHED_SUBPROBLEMS)(flaws_of)
         self.subproblem = lru_cache(_CACHED_SUBPROBLEMS)(self._subproblem)
 
     def amplification(self, qubits: Collection[int]) -> float:
@@ -105,7 +105,7 @@ class Preparer:
                 self.subproblem(register, register, False).prepare_distribution()
 
     def task(self, readings: Readings, asked: Sequence[int | None], options: Options) -> Task:
-        qubits = [qubit for qubit in asked if qubit is not None]
+        qubits = tuple(qubit for qubit in asked if qubit is not None)
         measured, absent = frozenset(readings.column_of), options.absent
         subproblem = self.subproblem(measured, frozenset(qubits), absent == "unknown")
         if flaws := self._flaws_of(qubits):
