@@ -11,9 +11,9 @@ from qiskit.primitives import (
     BitArray,
     DataBin,
     PrimitiveResult,
-    SamplerPub,
     SamplerPubResult,
 )
+from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.quantum_info import PauliList, SparseObservable, SparsePauliOp
 from qiskit.result import Result
 from qiskit_ibm_runtime import RuntimeDecoder, RuntimeEncoder, SamplerV2
