@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..bits import Bits, Ints
-from .packing import MAX_SATURATED_QUBITS
+from .packing import may_be_saturated
 
 _SHUFFLES = 32  # the best of these has no strong likeness left
 _ANY_ORDER_WILL_DO = 64  # among more states, chance likenesses are too weak to mislead
@@ -37,8 +37,7 @@ def repeats_in_composite(states: Bits) -> int:
     with every state needs repeats too, since its measured columns could hold any effect at all.
     """
     count, size = states.shape
-    may_be_saturated = size <= MAX_SATURATED_QUBITS and count == 1 << size
-    return max(math.ceil(_FEWEST_IN_COMPOSITE / count), 2 if may_be_saturated else 1)
+    return max(math.ceil(_FEWEST_IN_COMPOSITE / count), 2 if may_be_saturated(size, count) else 1)
 
 
 def repeated(count: int, times: int, rng: np.random.Generator) -> Ints:

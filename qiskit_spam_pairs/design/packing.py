@@ -22,7 +22,7 @@ _MOST_STATES_TO_SWEEP_AGAIN = 512  # a larger design has little aliasing after o
 _WEIGHT_TIMES_ROOT, _LARGEST_WEIGHT = 0.8, 0.5
 _SWAP_CANDIDATES = 16  # the best swap is nearly always among this many rows of each value
 _SMALL_REGISTER, _SMALL_DESIGN = 8, 64  # at least a quarter of all states
-MAX_SATURATED_QUBITS = 6  # up to here that is every state, so the measured matrix can be used
+_MAX_SATURATED_QUBITS = 6  # up to here that is every state, so the measured matrix can be used
 _CHIP, _CHIP_DESIGN = 156, 128  # enough to tell apart the spectators on IBM's largest chips
 _CIRCUITS_PER_DOUBLING = 32  # naming one spectator among n takes about log n circuits
 
@@ -31,6 +31,11 @@ def default_circuit_count(size: int) -> int:
     if size <= _SMALL_REGISTER:
         return _SMALL_DESIGN
     return _CHIP_DESIGN + _CIRCUITS_PER_DOUBLING * max(0, math.ceil(math.log2(size / _CHIP)))
+
+
+def may_be_saturated(size: int, distinct_states: int) -> bool:
+    """Whether a design is one whose measured matrix can take the place of the model."""
+    return size <= _MAX_SATURATED_QUBITS and distinct_states == 1 << size
 
 
 def packed_states(

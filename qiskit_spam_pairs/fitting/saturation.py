@@ -1,9 +1,11 @@
 """With every state of a few qubits measured, use the measured matrix if the model misses it.
 
-Every set of qubits then gets its measured cumulant in every prepared state, less reset memory. So
-no channel is corrected worse than by its measured matrix. The model misses if the deviance 2 sum (K
-log(K / E) - K + E), of the seen counts K from its own E, both (2^n, 2^n), is too large for shot
-noise. See "Clusters" in docs/method.md.
+Every set of qubits then gets its measured cumulant in every prepared state, less reset memory. For
+the seen counts K and the model's own E, both (2^n, 2^n), the model misses if the deviance
+
+    2 sum (K log(K / E) - K + E)
+
+is too large for shot noise. See "Clusters" in docs/method.md.
 """
 
 from __future__ import annotations

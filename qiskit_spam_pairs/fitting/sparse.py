@@ -15,7 +15,7 @@ from scipy.special import chdtri
 
 from ..bits import Flags, Floats, Ints
 from ..design.neighborhoods import Neighborhoods, pair_spectators
-from ..design.packing import MAX_SATURATED_QUBITS
+from ..design.packing import may_be_saturated
 from ..errors import SpamPairsError, listing
 from ..model.preparation import Preparation
 from ..model.readout_model import ReadoutModel
@@ -101,7 +101,7 @@ class SparseEstimator:
         jumped = [qubit for qubit, each in enumerate(flips) if each.jumped]
         memory = preparation.added_rates(model, moments.states, moments.previous)
 
-        is_complete = size <= MAX_SATURATED_QUBITS and len(moments.row_of) == 1 << size
+        is_complete = may_be_saturated(size, len(moments.row_of))
         may_use_all = all(len(self.candidates(qubit)) == size - 1 for qubit in range(size))
         full = saturated(model, estimates, moments, memory) if is_complete and may_use_all else None
         if full is not None:

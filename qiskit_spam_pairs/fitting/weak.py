@@ -155,7 +155,8 @@ def _posterior(
     parts, prior = np.array_split(unnamed, count), _prior(logs_of(unnamed[::count]))
     if sum(logsumexp(logs_of(part) + np.log(prior), axis=1).sum() for part in parts) < _EVIDENCE:
         return means, variances
-    prior = _prior(logs_of(everyone[::count]))
+    if is_named.any():
+        prior = _prior(logs_of(everyone[::count]))
     for part in parts:
         chances = softmax(logs_of(part) + np.log(prior), axis=1)
         means[part] = chances @ sizes

@@ -25,13 +25,12 @@ import numpy as np
 
 from ..bits import Bits, Floats, Ints
 from ..model.factor import Factor
-from ..model.readout_model import ReadoutModel
+from ..model.readout_model import MIN_CONTRAST, ReadoutModel
 from ..model.weak_effects import WeakEffects
 
 _ENDS_OF_TWO_PAIRS = 4  # each in a block of its own
 _WIDEST_GAP = 12  # strings that differ in more bits than this pass each other next to nothing
 _SMALLEST_FACTOR = 1e-4  # keeps rho finite; m_i and rho_ij enter as a product, so it barely matters
-_SMALLEST_CONTRAST = 0.05  # that of a dead qubit; it keeps the logarithm finite
 
 
 class CutPairs:
@@ -59,8 +58,8 @@ class CutPairs:
             low, high = cells & 1, cells >> 1 & 1
             contrast = (1 - 2 * rates[first, low]) * (1 - 2 * rates[second, high])
             # The strength w at which exp(G) gives an isolated pair exactly its covariance.
-            ratio = 4 * pair.table / np.maximum(contrast, _SMALLEST_CONTRAST)
-            joint = np.log1p(ratio.clip(min=_SMALLEST_CONTRAST - 1)) / 4
+            ratio = 4 * pair.table / np.maximum(contrast, MIN_CONTRAST)
+            joint = np.log1p(ratio.clip(min=MIN_CONTRAST - 1)) / 4
             tables.append(
                 np.array([joint, joint * steady[second, high] / 2, joint * steady[first, low] / 2])
             )

@@ -184,5 +184,5 @@ def _locally(task: Task, correction: str | None, iterations: int | None) -> Dist
         subproblem.distribution_cut_error * float(values.max()),
         subproblem.amplification,
         inverted.uncorrected_share(),
-        inverted.stands_out() if correction == "projection" else None,
+        inverted.stands_out if correction == "projection" else None,
     )

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import kl_div
@@ -45,6 +46,7 @@ class LocalDistribution:
     shares_of_rest: Floats
     seen_once: Flags
 
+    @cached_property
     def stands_out(self) -> Flags:
         """The strings whose counts are too high to be misreadings of the others.
 
@@ -62,7 +64,7 @@ class LocalDistribution:
         share = float(self.counts @ self.seen_once / self.counts.sum())
         if share < _FEW_SEEN_ONCE:
             return share
-        return min(share, 1 - float(self.values @ self.stands_out()))
+        return min(share, 1 - float(self.values @ self.stands_out))
 
 
 def local_distribution(

@@ -84,7 +84,7 @@ class NearPairs:
         # The few heaviest strings would need very many moves. They meet every string instead.
         heavy = min(len(origins), _ALWAYS_BY_PRODUCT)
         if heavy < len(origins):
-            depth = math.ceil(math.log2(max(counts[origins[heavy]], 1) / self._negligible))
+            depth = math.ceil(math.log2(counts[origins[heavy]] / self._negligible))
             weights, moves = self._moves(depth, min(_MAX_MOVES, 1 << size.bit_length()))
             reach = np.searchsorted(-weights, -self._negligible / counts[origins], side="right")
             reach = np.minimum(reach, counts[origins] * _MOVES_PER_SHOT_AND_QUBIT * self._asked)

@@ -52,6 +52,12 @@ def m3_from(matrices):
     return peer
 
 
+def averaged_matrices(states, ones):
+    """Each qubit's 2 x 2 matrix, from prepared states and the share of 1s read, both (S, n)."""
+    low, high = ((ones * (states == v)).sum(axis=0) / (states == v).sum(axis=0) for v in (0, 1))
+    return [[[1 - a, 1 - b], [a, b]] for a, b in zip(low, high, strict=True)]
+
+
 def m3_for(mitigator):
     return m3_from(mitigator.to_local().settings["assignment_matrices"])
 

@@ -10,7 +10,7 @@ from qiskit_spam_pairs import PairCorrelatedMitigator
 
 from ..devices import to_bits
 from ..hardware import SYCAMORE_SIZES, sycamore
-from .common import integer_keys, m3_from, quietly, report
+from .common import averaged_matrices, integer_keys, m3_from, quietly, report
 
 FOLDS = 6
 RMS_GOALS, DISTANCE_GOALS = {12: 0.025, 26: 0.039}, {12: 0.010, 20: 0.011, 26: 0.016}
@@ -21,8 +21,7 @@ def product_matrices(counts):
     ones = np.array(
         [np.average([to_bits(key) for key in c], 0, list(c.values())) for c in counts.values()]
     )
-    low, high = ((ones * (states == v)).sum(axis=0) / (states == v).sum(axis=0) for v in (0, 1))
-    return [[[1 - a, 1 - b], [a, b]] for a, b in zip(low, high, strict=True)]
+    return averaged_matrices(states, ones)
 
 
 def distance(distribution, states):

@@ -12,7 +12,7 @@ from qiskit_spam_pairs import PairCorrelatedEstimator
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, crowded_backend
 
 from ..devices import chain, run, to_counts
-from .common import m3_from, parity, quietly, report
+from .common import averaged_matrices, m3_from, parity, quietly, report
 
 SIZE, CALLS, BUDGET = 6, 200, 20_000
 SECONDS_PER_CALL, MAX_AGE = 30, 600
@@ -54,9 +54,7 @@ def by_hand(device, state, m3, shots, rng):
 def calibrate_m3(device, rng):
     """Half of the budget for each prepared value of each qubit, with the others balanced."""
     states = rng.integers(0, 2, (BUDGET, SIZE))
-    bits = device.read_out(states, seed=rng)
-    low, high = ((bits * (states == v)).sum(axis=0) / (states == v).sum(axis=0) for v in (0, 1))
-    return m3_from([[[1 - a, 1 - b], [a, b]] for a, b in zip(low, high, strict=True)])
+    return m3_from(averaged_matrices(states, device.read_out(states, seed=rng)))
 
 
 def loop(seed):

@@ -40,7 +40,7 @@ def test_version_1_files_open_for_good(name):
 
 
 def test_version_2_files_open_for_good():
-    """This one has every entry that version 2 added. Never regenerate it."""
+    """It is untwirled, and fills the other entries that version 2 added. Never regenerate it."""
     expected = json.loads((FIXTURES / "version_2_results.json").read_text())
     text = (FIXTURES / "version_2.json").read_text()
     mitigator = PairCorrelatedMitigator.load(FIXTURES / "version_2.json")
