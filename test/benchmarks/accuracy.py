@@ -213,9 +213,9 @@ def spread_out_states():
 
 
 def error_bars():
-    coverage(10, 4096, 10_000)
-    coverage(10, 100, 1_000_000)
-    coverage(42, 1024, 10_000)
+    for size in (10, 42):
+        coverage(size, 4096, 10_000)
+        coverage(size, 100, 1_000_000)
 
 
 if __name__ == "__main__":

@@ -53,4 +53,5 @@ def measure(backend, shots, has_goal):
 
 if __name__ == "__main__":
     measure(reference_backend(), 4096, True)
+    measure(reference_backend(), 40_960, False)
     measure(thousand_qubits(), 4096, False)

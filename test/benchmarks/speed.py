@@ -33,22 +33,34 @@ def cold(mitigator):
 
 
 def times(mitigator, counts, repeats=7):
-    """M3's time, and ours: later calls, a first call, and that with making the mitigator.
+    """M3's times by default and at distance 1, and ours: later, first, and first with the setup.
 
     The calls take turns, so that a busy moment of the machine falls on all of them alike. M3's
     time and our later one are both the best of a few calls in a row, with the caches warm.
     """
     peer, qubits, rows = m3_for(mitigator), list(mitigator.qubits), []
-    # M3 gets the faster of its solvers. Beyond this, its direct one is far the slower.
-    solvers = ["iterative", "direct"] if len(counts) < 4000 else ["iterative"]
+    # M3 gets the faster of its solvers. The direct one wins at 10,000 strings, not at 20,000.
+    solvers = ["iterative", "direct"] if len(counts) < 15_000 else ["iterative"]
     for _ in range(repeats if len(counts) < 4000 else 1):
-        m3 = min(seconds(partial(peer.apply_correction, counts, qubits, method=s)) for s in solvers)
+        apply = partial(peer.apply_correction, counts, qubits)
+        m3 = [
+            min(seconds(partial(apply, distance=distance, method=s)) for s in solvers)
+            for distance in (None, 1)
+        ]
         made = []
         setup = seconds(lambda made=made: made.append(cold(mitigator)), 1)
         correct = partial(made[0].quasi_probabilities, counts)
         first = seconds(correct, 1)
-        rows.append([m3, seconds(correct), first, first + setup])
+        rows.append([*m3, seconds(correct), first, first + setup])
     return np.min(rows, axis=0)
+
+
+def compare(name, timings, later_goal, first_goal):
+    m3, nearest, later, first, whole = timings
+    figure = f"{m3 / later:.2f} later ({later * 1e3:.2f} ms), {m3 / first:.2f} first"
+    figure += f", {m3 / whole:.2f} with setup; {nearest / later:.2f} later against distance=1"
+    is_met = m3 >= later_goal * later and m3 >= first_goal * first
+    report(f"{name}, M3's time over ours", figure, f"{later_goal} and {first_goal}", is_met)
 
 
 def recorded():
@@ -56,25 +68,15 @@ def recorded():
         counts, previous = sycamore(size)
         mitigator = PairCorrelatedMitigator.from_counts(counts, previous=previous)
         chosen = [dict(each) for each in counts.values()][:: len(counts) // 12]
-        m3, *ours = np.sum([times(mitigator, each) for each in chosen], axis=0) / len(chosen)
-        later, first, whole = m3 / np.array(ours)
-        figure = (
-            f"{later:.2f} later ({ours[0] * 1e3:.2f} ms), {first:.2f} first, {whole:.2f} with setup"
-        )
+        timings = np.mean([times(mitigator, each) for each in chosen], axis=0)
         strings = np.mean(list(map(len, chosen)))
-        name = f"Sycamore, {size} qubits, {strings:.0f} strings, M3's time over ours"
-        report(name, figure, "1.5 and 0.5", later >= 1.5 and first >= 0.5)
+        compare(f"Sycamore, {size} qubits, {strings:.0f} strings", timings, 1.5, 0.5)
 
 
 def against_m3(backend, mitigator, state, shots, goal):
     counts = sample(backend, state, shots)
-    m3, *ours = times(mitigator, counts, 3)
-    later, first, whole = m3 / np.array(ours)
-    figure = (
-        f"{later:.1f} later ({ours[0] * 1e3:.0f} ms), {first:.1f} first, {whole:.1f} with setup"
-    )
     name = f"{backend.name}, {backend.num_qubits} qubits, {state}, {shots} shots"
-    report(f"{name}, {len(counts)} strings", figure, goal, min(later, first) >= goal)
+    compare(f"{name}, {len(counts)} strings", times(mitigator, counts, 3), goal, goal)
 
 
 def crowded():
@@ -94,6 +96,13 @@ def reference():
         (156, "uniform", 1000),
     ]:
         against_m3(*calibrated_reference(size), state, shots, 1)
+
+
+def all_linked():
+    backend = linked_chain(100, 0.01)
+    mitigator = calibrate(backend)
+    for shots in (1300, 10_000):
+        against_m3(backend, mitigator, "GHZ", shots, 1)
 
 
 def growth():
@@ -172,4 +181,4 @@ def exact():
 
 
 if __name__ == "__main__":
-    run_parts(recorded, crowded, reference, growth, ising, exact)
+    run_parts(recorded, crowded, reference, all_linked, growth, ising, exact)

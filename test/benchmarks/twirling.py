@@ -56,6 +56,6 @@ def coverage(rates, shots):
 
 
 if __name__ == "__main__":
-    for rates in [(0.005, 0.015), (0.02, 0.06)]:
+    for rates in [(0.005, 0.015), (0.01, 0.04), (0.02, 0.06)]:
         for shots in (4096, 32_768, 300_000):
             coverage(rates, shots)
