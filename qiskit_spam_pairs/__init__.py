@@ -10,6 +10,7 @@ from .errors import SpamPairsError, SpamPairsWarning
 from .experiment import PairCorrelatedReadoutExperiment
 from .mitigator import PairCorrelatedMitigator
 from .primitives.estimator import PairCorrelatedEstimator
+from .primitives.retrieval import retrieve_job
 from .primitives.sampler import PairCorrelatedSampler
 from .storage.former_modules import register_former_modules as _register_former_modules
 
@@ -26,4 +27,5 @@ __all__ = [
     "SpamPairsError",
     "SpamPairsWarning",
     "moore_neighborhoods",
+    "retrieve_job",
 ]

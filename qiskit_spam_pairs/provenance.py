@@ -23,6 +23,7 @@ class Provenance:
         rep_delay: The delay between shots, in seconds.
         default_rep_delay: The delay that the backend uses if none is set.
         operations: The names of the device's instructions.
+        init_qubits: Whether the qubits were reset before each shot, as they are by default.
     """
 
     backend: str | None = None
@@ -37,6 +38,7 @@ class Provenance:
     rep_delay: float | None = None
     default_rep_delay: float | None = None
     operations: tuple[str, ...] = ()
+    init_qubits: bool = True
 
 
 def to_timestamp(moment: datetime) -> str:

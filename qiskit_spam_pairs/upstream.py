@@ -6,17 +6,49 @@ The hooks that Qiskit Experiments documents for subclasses, such as ``_metadata`
 from __future__ import annotations
 
 import copy
+import json
 from collections.abc import Mapping
 from typing import Any
 
 from qiskit.primitives import PrimitiveJob
 from qiskit_experiments.framework import BaseExperiment, ExperimentData
+from qiskit_ibm_runtime import Session
+from qiskit_ibm_runtime.utils.default_session import get_cm_session
 
 
 def backend_of_sampler(sampler: Any) -> Any:
     """The backend that a Sampler runs on, or None. Aer's Sampler has no public way to ask."""
     backend = getattr(sampler, "backend", None) or getattr(sampler, "_backend", None)
     return backend() if callable(backend) else backend
+
+
+def session_of(sampler: Any) -> Session | None:
+    """The Batch or Session that a runtime Sampler would submit to now."""
+    return sampler.mode or get_cm_session()
+
+
+def in_session(sampler: Any, session: Session | None) -> Any:
+    """A copy of a runtime Sampler that submits there. A subclass's constructor is unknown."""
+    twin = copy.copy(sampler)
+    twin._mode = session
+    return twin
+
+
+def is_closed(session: Session) -> bool:
+    return not session._active
+
+
+def with_seed(sampler: Any, seed: Any) -> Any:
+    """A copy of Qiskit's ``StatevectorSampler`` or of Aer's Sampler, whose seeds are read-only."""
+    twin = copy.copy(sampler)
+    twin._seed = seed
+    return twin
+
+
+def is_about_to_run(job: Any) -> bool:
+    """A ``PrimitiveJob`` that is asked before its thread starts reports an error, for good."""
+    future = job._future if type(job) is PrimitiveJob else None
+    return future is not None and not future.done()
 
 
 def prefers_backend_run(experiment: BaseExperiment) -> bool:
@@ -68,6 +100,20 @@ def program_in(inputs: Mapping[str, Any]) -> Any:
 
     converter = params_converters.QUANTUM_PROGRAM_PARAMS_CONVERTERS[inputs["schema_version"]]
     return converter.decoder(converter.model.model_validate(inputs))[0]
+
+
+def executor_result_in(document: Mapping[str, Any]) -> Any:
+    """Decode an Executor's result as its job would, into a Sampler's if it was one."""
+    # Imported late, because runtimes without the Executor lack it.
+    from qiskit_ibm_runtime.decoders.defaults import DEFAULT_DECODERS
+
+    first, *later = DEFAULT_DECODERS["executor"]
+    text = json.dumps(document)
+    result = first.decode(text)
+    try:
+        return next((each.decode(result) for each in later if each.is_applicable(result)), result)
+    except ValueError:  # an earlier client left out fields that this one's decoder wants
+        return first.decode(text)
 
 
 def set_configuration(simulator: Any, **fields: Any) -> None:

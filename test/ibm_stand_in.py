@@ -1,14 +1,16 @@
 """IBM's service in this process: the real backend, Sampler, Batch and job classes, and no sockets.
 
 Only the REST client is replaced. It decodes each request as the server would, applies the
-server's rules, and draws the shots of product states with a testing backend's errors.
+server's rules, and draws the shots of product states with a testing backend's errors. It can queue
+jobs, drift between them, run a job in several chunks, and drop the connection.
 """
 
 import copy
 import json
 from dataclasses import dataclass
-from datetime import datetime, timezone
+from datetime import datetime, timedelta, timezone
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -31,7 +33,7 @@ if HAS_EXECUTOR:
 
 SNAPSHOTS = Path(runtime.__file__).parent / "fake_provider" / "backends"
 HERON, EAGLE, NIGHTHAWK = CHIPS = "fez", "sherbrooke", "miami"
-EXECUTION_LIMIT = 10_000_000
+EXECUTION_LIMIT, MOST_TAGS = 10_000_000, 5
 
 
 @dataclass
@@ -41,13 +43,23 @@ class Submission:
     time: datetime
     options: object = None
     executions: int = 0
-    status: str = "Completed"
+    status: str = "Queued"
     reason: str = ""
     answer: str = ""
+    tags: tuple = ()
 
 
 class Server:
-    """The REST client. Tests set its faults, and read ``submissions``."""
+    """The REST client. Tests set its faults, and read ``submissions``.
+
+    Attributes:
+        is_queued: While it is set, jobs wait. They run when it is cleared, or through ``run``.
+        failing, refused: The numbers of the attempts to submit that end so.
+        faults: For a method's name, the exceptions that its next calls raise, or None for none.
+        loops: Given a job's number of items, those of each chunk in the order in which they run.
+        reports_loops: Whether the result's ``chunk_timing`` names them.
+        carry_over: The chance that a qubit which the previous circuit left in 1 starts wrong.
+    """
 
     _instance = "stand-in"
 
@@ -62,12 +74,47 @@ class Server:
         self.rng = np.random.default_rng(seed)
         self.submissions, self.now = {}, datetime.now(timezone.utc)
         self.failing, self.refused, self.attempts = set(), set(), 0
-        self.dropped_downloads, self.downloads, self.is_queued = 0, 0, False
+        self.dropped_downloads, self.downloads, self._is_queued = 0, 0, False
+        self.faults, self.sessions, self.carry_over = {}, {}, 0.0
+        self.loops, self.reports_loops = lambda count: [range(count)], True
         self.service = Service(self)
         self.target = self.backend().target
 
     def __deepcopy__(self, memo):
         return self
+
+    @property
+    def is_queued(self):
+        return self._is_queued
+
+    @is_queued.setter
+    def is_queued(self, value):
+        self._is_queued = value
+        for job_id in () if value else self.waiting():
+            self.run(job_id)
+
+    def waiting(self):
+        return [job_id for job_id, job in self.submissions.items() if job.status == "Queued"]
+
+    def run(self, job_id):
+        """With the device as it is now."""
+        job = self.submissions[job_id]
+        job.time = self.now
+        if job.reason:
+            job.status, job.answer = "Failed", job.reason
+        else:
+            request = wire.ParamsModel.model_validate_json(job.request)
+            program = quantum_program_from_2_0(request)[0]
+            job.status, job.answer = "Completed", self._answer(program, request.quantum_program)
+
+    def drift(self, hours, factor):
+        """Time passes, and every flip rate changes by this factor."""
+        self.now += timedelta(hours=hours)
+        self.device.flip_rates = self.device.flip_rates * factor
+
+    def _answer_or_fail(self, method):
+        if self.faults.get(method) and (fault := self.faults[method].pop(0)):
+            raise fault
 
     def backend(self):
         return self.service.backend(self.name)
@@ -96,13 +143,19 @@ class Server:
         return {"backend_name": name, "backend_version": "1"} | state
 
     def create_session(self, *_, **__):
-        return {"id": "batch"}
+        self._answer_or_fail("create_session")
+        session_id = f"batch-{len(self.sessions)}"
+        self.sessions[session_id] = "open"
+        return {"id": session_id}
 
-    def close_session(self, *_, **__):
-        pass
+    def close_session(self, session_id):
+        self.sessions[session_id] = "closed"
 
     def program_run(self, program_id, backend_name, params, **arguments):
+        self._answer_or_fail("program_run")
         number, self.attempts = self.attempts, self.attempts + 1
+        if self.sessions.get(arguments["session_id"]) == "closed":
+            raise RequestsApiError("the session is closed", 400)
         if number in self.refused:
             raise RequestsApiError("too many jobs", 429)
         job = Submission(json.dumps(params, cls=runtime.RuntimeEncoder), arguments, self.now)
@@ -111,21 +164,25 @@ class Server:
         program, job.options = quantum_program_from_2_0(request)
         job.executions = program.shots * sum(item.size() for item in program.items)
         job.reason = "Internal error" if number in self.failing else self._objection(program, job)
-        if job.reason:
-            job.status, job.answer = "Failed", job.reason
-        else:
-            job.answer = self._answer(program, request.quantum_program)
+        job.tags = tuple(arguments["job_tags"] or ())
+        if not self.is_queued:
+            self.run(f"job-{number}")
         return {"id": f"job-{number}", "backend": backend_name}
 
     def job_get(self, job_id, exclude_params=True):
+        self._answer_or_fail("job_get")
+        if job_id not in self.submissions:
+            raise RequestsApiError("not found", 404)
         job = self.submissions[job_id]
-        waiting = self.is_queued and job.status == "Completed"
+        reason = job.reason if job.status == "Failed" else ""
         return {
             "id": job_id,
             "backend": self.name,
             "program": {"id": "executor"},
             "created": job.time.isoformat(),
-            "state": {"status": "Queued" if waiting else job.status, "reason": job.reason},
+            "state": {"status": job.status, "reason": reason},
+            "session_id": job.arguments["session_id"],
+            "tags": list(job.tags),
         } | (
             {}
             if exclude_params
@@ -136,9 +193,20 @@ class Server:
         return {"timestamps": {"running": self.submissions[job_id].time.isoformat()}}
 
     def job_cancel(self, job_id):
+        self._answer_or_fail("job_cancel")
+        if self.submissions[job_id].status != "Queued":
+            raise RequestsApiError("the job has ended", 409)
         self.submissions[job_id].status = "Cancelled"
 
+    def update_tags(self, job_id, tags):
+        self._answer_or_fail("update_tags")
+        if len(tags) > MOST_TAGS:
+            raise RequestsApiError("too many tags", 400)
+        self.submissions[job_id].tags = tuple(tags)
+        return SimpleNamespace(status_code=204)
+
     def job_results(self, job_id):
+        self._answer_or_fail("job_results")
         self.downloads += 1
         if self.dropped_downloads:
             self.dropped_downloads -= 1
@@ -158,9 +226,11 @@ class Server:
 
     def _answer(self, program, request):
         runs = [self._expand(item) for item in program.items]
-        left_in, items = runs[-1][1][-1], []
-        for item, (extras, chances, qubit_of) in zip(program.items, runs, strict=True):
-            readings = []
+        loops, items = [list(loop) for loop in self.loops(len(runs))], []
+        before = {item: loop[place - 1] for loop in loops for place, item in enumerate(loop)}
+        for place, item in enumerate(program.items):
+            extras, chances, qubit_of = runs[place]
+            readings, left_in = [], runs[before[place]][1][-1]
             for ones in chances:
                 readings.append(self._read(ones, left_in, qubit_of, program.shots))
                 left_in = ones
@@ -178,10 +248,17 @@ class Server:
                     results=tensors, metadata=wire.ItemMetadataModel()
                 )
             )
-        span = wire.ChunkSpan(start=self.now, stop=self.now, parts=[])
+        spans = [
+            wire.ChunkSpan(
+                start=self.now,
+                stop=self.now,
+                parts=[_part(program, place) for place in loop if self.reports_loops],
+            )
+            for loop in loops
+        ]
         return wire.QuantumProgramResultModel(
             data=items,
-            metadata=wire.MetadataModel(chunk_timing=[span]),
+            metadata=wire.MetadataModel(chunk_timing=spans),
             passthrough_data=request.passthrough_data,
             semantic_role=request.semantic_role,
         ).model_dump_json()
@@ -219,10 +296,17 @@ class Server:
             np.resize(np.pad(x, (0, 999)), self.device.num_qubits) for x in (ones, left_in)
         )
         states = self.rng.random((shots, len(ones))) < ones
+        if self.carry_over:
+            states ^= self.rng.random(states.shape) < self.carry_over * left_in
         clbits = np.zeros((shots, len(qubit_of)), dtype=np.uint8)
         written = qubit_of >= 0
         clbits[:, written] = self.device.read_out(states, seed=self.rng)[:, qubit_of[written]]
         return clbits
+
+
+def _part(program, place):
+    size, axes = program.items[place].size(), list(range(len(program.items[place].shape)))
+    return wire.ChunkPart(idx_item=place, size=size, permutation=axes, element_range=(0, size, 1))
 
 
 def _angle(expression, angles):

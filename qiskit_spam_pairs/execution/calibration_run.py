@@ -175,7 +175,7 @@ def _read(
     moments = Moments.collect(read())
     device = description.get("device") or describe_device(run.backend, qubits)
     points, default_delay = device.get("coordinates"), device.get("default_rep_delay")
-    is_randomized = settings is not None and (settings.twirls_gates or twirled)
+    is_randomized = settings is not None and settings.twirls
     delay = None if settings is None else settings.rep_delay
     provenance = Provenance(
         backend=device.get("backend"),
@@ -189,6 +189,7 @@ def _read(
         rep_delay=default_delay if settings and delay is None else delay,
         default_rep_delay=default_delay,
         operations=tuple(device.get("operations", ())),
+        init_qubits=settings is None or settings.init_qubits,
     )
     missing = sorted(set(description.get("planned_states", ())) - set(labels))
     return CalibrationRun(qubits, moments, provenance, description, missing)

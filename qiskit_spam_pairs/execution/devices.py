@@ -41,6 +41,20 @@ def configured(backend: Any, name: str) -> Any:
     return getattr(_optional_call(backend, "configuration"), name, None)
 
 
+def most_shots(backend: BackendV2) -> int | None:
+    """The cap on a circuit's shots, in any of the places where providers state one."""
+    if is_from_ibm(backend):
+        return None  # IBM still lists `max_shots`, but no longer enforces it
+    bounds = getattr(backend.options, "validator", {}).get("shots")
+    stated = [
+        getattr(backend, "MAX_SHOTS", None),
+        getattr(backend, "max_shots", None),
+        None if isinstance(backend, AerSimulator) else configured(backend, "max_shots"),
+        bounds[1] if isinstance(bounds, tuple) else None,
+    ]
+    return min((cap for cap in stated if isinstance(cap, int) and cap > 0), default=None)
+
+
 def faults(backend: BackendV2, qubits: Iterable[int], operations: Sequence[str]) -> dict[int, str]:
     """For each of these qubits that cannot run the operations, what is wrong with it."""
     properties = _optional_call(backend, "properties")

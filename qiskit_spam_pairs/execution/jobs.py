@@ -11,14 +11,19 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from qiskit import QuantumCircuit
+from qiskit.primitives import BasePrimitiveJob, PrimitiveResult, SamplerPubResult
 from qiskit.providers import BackendV2, JobStatus, JobV1
 from qiskit.result import Result
 from qiskit.result.models import ExperimentResultData
 from qiskit_ibm_runtime import RuntimeJobV2
 
-from ..errors import SpamPairsError
+from .. import upstream
+from ..errors import SpamPairsError, listing
 
 _RETRY_SECONDS = (0.2, 1.0, 4.0)  # outlasts a dropped connection, without hanging on a dead one
+# The status of several jobs is the first of these that any of them has.
+_PRECEDENCE = ("ERROR", "CANCELLED", "RUNNING", "QUEUED", "VALIDATING", "INITIALIZING", "DONE")
+_FINAL_STATES = ("DONE", "ERROR", "CANCELLED")
 
 
 class DownloadError(SpamPairsError):
@@ -26,8 +31,37 @@ class DownloadError(SpamPairsError):
 
 
 def status_of(job: Any) -> str:
+    if upstream.is_about_to_run(job):
+        return "RUNNING"
     status = job.status()
     return getattr(status, "name", status)  # the runtime gives a plain string
+
+
+def status_of_all(needed: Sequence[Any], optional: Sequence[Any] = ()) -> JobStatus:
+    """The optional jobs are waited for, but their failure is not that of the whole."""
+    states = set(map(status_of, optional)) - {"ERROR", "CANCELLED"}
+    states |= {"DONE", *map(status_of, needed)}
+    return JobStatus[next(state for state in _PRECEDENCE if state in states)]
+
+
+def cancel_all(jobs: Sequence[Any]) -> None:
+    """One job that cannot be cancelled does not keep the others running."""
+    errors = []
+    for job in jobs:
+        try:
+            if not has_ended(job):
+                job.cancel()
+        except Exception as error:
+            errors.append((job, error))
+    if running := [(job, error) for job, error in errors if not has_ended(job)]:
+        names = listing(job.job_id() for job, _ in running)
+        raise SpamPairsError(
+            f"Job(s) {names} could not be cancelled ({running[0][1]}). Call `cancel` again."
+        ) from running[0][1]
+
+
+def has_ended(job: Any) -> bool:
+    return status_of(job) in _FINAL_STATES
 
 
 def has_failed(job: Any) -> bool:
@@ -87,7 +121,15 @@ class _KeptResult:
 
 def _retrying(job: Any, fetch: Callable[[], Any]) -> Any:
     if not isinstance(job, RuntimeJobV2):
-        return fetch()
+        try:
+            return fetch()
+        except OSError as error:  # the base of the network errors of Python and of `requests`
+            if _is_known_to_have_failed(job):
+                raise
+            raise DownloadError(
+                f"The result of job {job.job_id()} could not be downloaded ({error}). The job has "
+                "not failed: repeat this call when the connection is back."
+            ) from error
     for pause in (*_RETRY_SECONDS, None):
         try:
             return fetch()
@@ -108,6 +150,54 @@ def _is_known_to_have_failed(job: Any) -> bool:
         return has_failed(job)
     except Exception:  # asking for the status needs the connection too
         return False
+
+
+class StatusJob(BasePrimitiveJob[PrimitiveResult, JobStatus]):
+    """A primitive's job that answers every question about its state from ``status``."""
+
+    def done(self) -> bool:
+        return self.status() == JobStatus.DONE
+
+    def running(self) -> bool:
+        return self.status() == JobStatus.RUNNING
+
+    def cancelled(self) -> bool:
+        return self.status() == JobStatus.CANCELLED
+
+    def in_final_state(self) -> bool:
+        return has_ended(self)
+
+
+def with_labels(job: Any, sampler: Any, circuits: Sequence[QuantumCircuit]) -> Any:
+    """Another vendor's Sampler need not return the metadata that says what a circuit prepared."""
+    package = type(sampler).__module__.partition(".")[0]
+    is_known = package in ("qiskit", "qiskit_aer", "qiskit_ibm_runtime", "qiskit_spam_pairs")
+    return job if is_known or isinstance(job, RuntimeJobV2) else _LabelledPubsJob(job, circuits)
+
+
+class _LabelledPubsJob(StatusJob):
+    def __init__(self, job: Any, circuits: Sequence[QuantumCircuit]) -> None:
+        super().__init__(job.job_id())
+        self._job, self._labels = job, [circuit.metadata for circuit in circuits]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._job, name)
+
+    def result(self) -> PrimitiveResult:
+        result = self._job.result()
+        pubs = [
+            SamplerPubResult(pub.data, {**pub.metadata, "circuit_metadata": labels})
+            for pub, labels in zip(result, self._labels, strict=True)
+        ]
+        return PrimitiveResult(pubs, result.metadata)
+
+    def status(self) -> JobStatus:
+        return JobStatus[status_of(self._job)]
+
+    def cancel(self) -> None:
+        self._job.cancel()
 
 
 class LabelledJob(JobV1):

@@ -15,7 +15,7 @@ from ..inputs.counts import IQ_DATA
 from . import devices
 from .plan import RunPlan, seconds_per_shot
 from .route import DRY_RUN, Route
-from .settings import look_up
+from .seeds import shared_seed
 
 _WIDEST_STATEVECTOR = 28  # 4 GiB
 # A composite experiment builds its Sampler from these run options, and drops all others.
@@ -26,14 +26,13 @@ _MARGIN = 1 + 1e-9  # the range is converted from microseconds, with rounding
 def check_plan(plan: RunPlan, qubits: Sequence[int]) -> None:
     route, settings = plan.route, plan.route.settings
     check_settings(route)
-    twirled = settings.twirls_measurements or settings.twirls_gates
-    check_device(route.backend, qubits, settings.rep_delay, plan.readings, twirled=twirled)
+    check_device(route.backend, qubits, settings.rep_delay, plan.readings, twirled=settings.twirls)
     if plan.readings > 1 and settings.twirls_measurements:
         raise SpamPairsError(
             "Measurement twirling hides which state is read, so `separate_preparation` cannot "
             "work with it. Turn one of them off."
         )
-    _warn_of_shared_seed(route)
+    warn_of_shared_seed(route, "calibration")
     cap, per_shot = settings.max_execution_time, seconds_per_shot(route, plan.readings)
     if cap and per_shot and isinstance(route.backend, IBMBackend):
         needed = min(plan.num_circuits, plan.circuits_per_job) * plan.executions * per_shot
@@ -74,12 +73,12 @@ def _is_executor_based(route: Route) -> bool:
     return type(route.sampler).__module__.startswith("qiskit_ibm_runtime.executor")
 
 
-def _warn_of_shared_seed(route: Route) -> None:
-    seed = look_up(route.sampler, "options", "simulator", "seed_simulator")
-    if _is_executor_based(route) and isinstance(seed, int):
+def warn_of_shared_seed(route: Route, whose: str) -> None:
+    if (seed := shared_seed(route)) is not None:
         warn(
-            "This Sampler may give every circuit the same random numbers, which makes the "
-            "calibration's errors too small. Use `exp.run(backend, seed_simulator=...)`."
+            f"With the seed {seed}, this Sampler may give every circuit the same random numbers, "
+            f"which makes the {whose}'s error bars wrong. Leave its seed unset, or pass a backend "
+            "that has a `seed_simulator` in place of the Sampler."
         )
 
 

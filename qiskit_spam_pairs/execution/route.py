@@ -48,6 +48,11 @@ class Route:
             return Settings(rep_delay=self.options.get("rep_delay"))
         return Settings.from_options(getattr(self.sampler, "options", None))
 
+    @property
+    def is_on_ibm(self) -> bool:
+        """Whether its jobs wait in IBM's queue."""
+        return isinstance(self.backend, IBMBackend) and is_runtime_sampler(self.sampler)
+
 
 def resolve_backend(backend: Any, sampler: Any, fallback: BackendV2 | None = None) -> BackendV2:
     """The backend that the circuits must be transpiled for."""

@@ -23,12 +23,14 @@ class RunRecord:
     Attributes:
         settings: The Sampler's settings. They are the defaults for a way of running that has none.
         is_stand_in: Whether the runtime ran a simulation in place of the backend.
+        last_time: When the last of its chunks began, if it ran in several. ``time`` is the first's.
     """
 
     backend: Any = None
     time: datetime | None = None
     settings: Settings | None = None
     is_stand_in: bool = False
+    last_time: datetime | None = None
 
     @property
     def backend_name(self) -> str | None:
@@ -49,12 +51,19 @@ def read_run(job: Any = None, result: Any = None) -> RunRecord:
     if options is None and isinstance(job, RuntimeJobV2):
         options = _ask(job, lambda: job.inputs["options"])
     is_untwirled = isinstance(result, Result) or _has_only_plain_pubs(result)
+    starts = [at for span in _spans_in(result) if (at := to_datetime(look_up(span, "start")))]
     return RunRecord(
         backend,
-        _time_in(result) or to_datetime(_ask(job, lambda: job.metrics()["timestamps"]["running"])),
+        min(starts, default=None) or to_datetime(look_up(result, "date")) or start_of(job),
         Settings.from_options(options) if options or is_untwirled else None,
         program is not None and runtime_would_replace(backend),
+        max(starts, default=None),
     )
+
+
+def start_of(job: Any) -> datetime | None:
+    """When a job began to run, if it says so without a download of its result."""
+    return to_datetime(_ask(job, lambda: job.metrics()["timestamps"]["running"]))
 
 
 def randomizations_of(pub_result: Any) -> int | None:
@@ -71,16 +80,14 @@ def _has_only_plain_pubs(result: Any) -> bool:
     )
 
 
-def _time_in(result: Any) -> datetime | None:
+def _spans_in(result: Any) -> list[Any]:
     metadata = look_up(result, "metadata")
-    spans = (
+    return list(
         look_up(metadata, "executor", "chunk_timing")
         or look_up(metadata, "chunk_timing")
         or look_up(metadata, "execution", "execution_spans")
         or ()
     )
-    moments = [to_datetime(look_up(span, "start")) for span in spans]
-    return min(filter(None, moments), default=to_datetime(look_up(result, "date")))
 
 
 def _ask(job: Any, question: Callable[[], Any]) -> Any:

@@ -23,6 +23,8 @@ class Settings:
     rep_delay: float | None = None
     meas_type: str | None = None
     max_execution_time: float | None = None
+    init_qubits: bool = True
+    decouples: bool = False
 
     @classmethod
     def from_options(cls, options: Any) -> Settings:
@@ -32,20 +34,29 @@ class Settings:
             value = look_up(options, *path)
             return value if isinstance(value, kind) else None
 
+        # IBM's Sampler has a group "execution". Qiskit's passes "run_options" to its backend.
+        group = "execution" if look_up(options, "execution") is not None else "run_options"
+        is_iq = look_up(options, "run_options", "meas_level") in (0, 1)
         return cls(
             read(bool, "twirling", "enable_measure") is True,
             read(bool, "twirling", "enable_gates") is True,
             read(int, "twirling", "num_randomizations"),
             read(int, "twirling", "shots_per_randomization"),
-            read(int | float, "execution", "rep_delay"),
-            read(str, "execution", "meas_type"),
+            read(int | float, group, "rep_delay"),
+            "kerneled" if is_iq else read(str, "execution", "meas_type"),
             read(int | float, "max_execution_time")
             or read(int | float, "environment", "max_execution_time"),
+            read(bool, group, "init_qubits") is not False,
+            read(bool, "dynamical_decoupling", "enable") is True,
         )
+
+    @property
+    def twirls(self) -> bool:
+        return self.twirls_measurements or self.twirls_gates
 
     def blocks(self, shots: int) -> tuple[int, int]:
         """The randomizations that a request for ``shots`` gets, and the shots of each."""
-        if not (self.twirls_measurements or self.twirls_gates):
+        if not self.twirls:
             return 1, shots
         count, size = self.num_randomizations, self.shots_per_randomization
         if size is None and count is None:

@@ -6,13 +6,13 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 from qiskit import QuantumCircuit
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
-from .jobs import LabelledJob, RefusedJob, keep_result
+from .jobs import LabelledJob, RefusedJob, keep_result, with_labels
 from .plan import RunPlan
 from .route import Route, with_own_options
+from .seeds import derived_seed, reseeded
 
 DESCRIPTION_KEY = "pair_correlated"
 _POLL_SECONDS = 0.01
@@ -34,7 +34,7 @@ def submit_plan(
     for start in range(0, len(circuits), per_job):
         batch = stamped(circuits[start : start + per_job], description, start)
         try:
-            jobs.append(_submit(route, batch, plan.shots, _seed_of_job(route.seed, start)))
+            jobs.append(_submit(route, batch, plan.shots, start))
         except Exception as error:
             if not jobs:
                 raise
@@ -56,19 +56,16 @@ def stamped(
     return list(circuits)
 
 
-def _seed_of_job(seed: int | None, start: int) -> int | None:
-    return None if seed is None else int(np.random.default_rng([seed, start]).integers(1, 1 << 30))
-
-
-def _submit(route: Route, circuits: list[QuantumCircuit], shots: int, seed: int | None) -> Any:
+def _submit(route: Route, circuits: list[QuantumCircuit], shots: int, start: int) -> Any:
+    seed = None if route.seed is None else derived_seed(route.seed, start)
     if route.sampler is None:
         # Not through BackendSamplerV2, which would read absent `memory` as all zeros.
         options = {**route.options, "shots": shots}
         if seed is not None:
             options["seed_simulator"] = seed
         return LabelledJob(route.backend, route.backend.run(circuits, **options), circuits)
-    sampler = route.sampler
+    sampler = reseeded(route.sampler, start)
     if seed is not None:
         sampler = with_own_options(sampler)
         sampler.options.simulator.seed_simulator = seed
-    return keep_result(sampler.run(circuits, shots=shots))
+    return with_labels(keep_result(sampler.run(circuits, shots=shots)), sampler, circuits)

@@ -50,7 +50,9 @@ def read_pubs(
                 f"This circuit cannot have run on the calibrated device. {objection}. Its qubit "
                 "numbers are taken as physical. Pass the transpiled circuit that ran."
             )
-        check_twirling(pubs[-1], run, calibration)
+        # Our Sampler compared its own calibration with the job's options, which a pub lacks.
+        if look_up(part, "mitigator", "provenance") is not calibration.provenance:
+            check_twirling(pubs[-1], run, calibration)
     return pubs, is_single
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +14,7 @@ from qiskit.primitives import BitArray, DataBin, PubResult
 from qiskit.result import Result
 from qiskit_ibm_runtime import RuntimeDecoder
 
+from .. import upstream
 from ..bits import Bits, Tally
 from ..errors import SpamPairsError
 from ..execution.run_record import randomizations_of
@@ -47,6 +49,14 @@ class PubData:
 
 def decoded(data: Any) -> Any:
     """What IBM's platform offers for download is JSON, which ``json.load`` leaves as dicts."""
+    if isinstance(data, Mapping) and "schema_version" in data and "data" in data:
+        try:
+            return upstream.executor_result_in(data)
+        except (ImportError, LookupError, TypeError, ValueError, zlib.error) as error:
+            raise SpamPairsError(
+                f"This Executor result cannot be decoded ({error!s:.200}). Download it again, "
+                "or upgrade qiskit-ibm-runtime if the format is newer than yours."
+            ) from error
     if isinstance(data, Mapping) and ("__type__" in data or "params" in data or "pubs" in data):
         try:
             return json.loads(json.dumps(data), cls=RuntimeDecoder)
@@ -71,7 +81,8 @@ def read_pub_data(
     """Given how many leading axes an Executor's data has, ``randomized_axes`` names twirling's."""
     if isinstance(result, PubResult):
         blocks = randomizations_of(result) or (0 if result.metadata else None)
-        return replace(_from_registers(dict(result.data.items())), blocks=blocks)
+        as_read = getattr(result, "raw", result.data)  # our Sampler's `data` may be corrected
+        return replace(_from_registers(dict(as_read.items())), blocks=blocks)
     if isinstance(result, DataBin):
         return _from_registers(dict(result.items()))
     if isinstance(result, BitArray):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from datetime import timedelta
 
 import numpy as np
@@ -11,6 +12,7 @@ from qiskit import QuantumCircuit
 from ..calibration import Calibration
 from ..errors import listing, warn
 from ..execution.run_record import RunRecord
+from ..execution.settings import Settings
 from ..provenance import Provenance, to_datetime
 from .pubs import Pub
 
@@ -21,24 +23,59 @@ _NO_GATES = {"barrier", "delay", "measure", "reset", "store", "box", "id", "glob
 
 
 def check_run(run: RunRecord, origin: Provenance) -> None:
+    for message in filter(None, [*_mismatches(run, origin), old_age(run, origin)]):
+        warn(message)
+
+
+def mismatches(run: RunRecord, calibration: Calibration) -> list[str]:
+    """How a job ran otherwise than the calibration did, but for the time."""
+    twirled = run.settings and run.settings.twirls_measurements
+    found = [*_mismatches(run, calibration.provenance), _other_twirling(twirled, calibration)]
+    return list(filter(None, found))
+
+
+def time_apart(run: RunRecord, origin: Provenance) -> timedelta:
+    """How long after the calibration the furthest part of a job ran. Negative if before it."""
+    taken = to_datetime(origin.time)
+    gaps = [moment - taken for moment in (run.time, run.last_time) if moment and taken]
+    return max(gaps, key=abs, default=timedelta(0))
+
+
+def old_age(run: RunRecord, origin: Provenance) -> str | None:
+    """What to say of a calibration that the user chose, if it is too old for this job."""
+    if (gap := time_apart(run, origin)) <= _STALE_AFTER:
+        return None
+    return (
+        f"The calibration is {gap / timedelta(hours=1):.0f} hours older than this data, and error "
+        "rates drift. Refresh it with `PairCorrelatedReadoutExperiment(prior=mitigator)"
+        ".run(backend)`, or let `PairCorrelatedSampler` calibrate beside your jobs."
+    )
+
+
+def _mismatches(run: RunRecord, origin: Provenance) -> Iterator[str]:
     if None not in (run.backend_name, origin.backend) and run.backend_name != origin.backend:
-        warn(
+        yield (
             f"This job ran on the backend {run.backend_name!r}, but the calibration is of "
             f"{origin.backend!r}. Calibrate the backend that runs your circuits."
         )
-    taken = to_datetime(origin.time)
-    if run.time and taken and run.time - taken > _STALE_AFTER:
-        warn(
-            f"The calibration is {(run.time - taken) / timedelta(hours=1):.0f} hours older than "
-            "this data, and error rates drift. Refresh it with "
-            "`PairCorrelatedReadoutExperiment(prior=mitigator).run(backend)`, or let "
-            "`PairCorrelatedSampler` calibrate in your own jobs."
+    if run.settings is not None:
+        yield from other_resets(run.settings, origin)
+
+
+def other_resets(settings: Settings, origin: Provenance) -> Iterator[str]:
+    """The settings that reset the qubits otherwise than in the calibration."""
+    advice = "That changes how well the qubits are reset. Calibrate with the same"
+    delay = origin.default_rep_delay if settings.rep_delay is None else settings.rep_delay
+    known = origin.rep_delay
+    if delay is not None and known is not None and not math.isclose(delay, known, rel_tol=1e-3):
+        yield (
+            f"This data has rep_delay={delay:g}, but the calibration had {known:g}. "
+            f"{advice} `rep_delay`."
         )
-    delay = run.settings and (run.settings.rep_delay or origin.default_rep_delay)
-    if delay and origin.rep_delay and not math.isclose(delay, origin.rep_delay, rel_tol=1e-3):
-        warn(
-            f"This data has rep_delay={delay:g}, but the calibration had {origin.rep_delay:g}. "
-            "That changes how well the qubits are reset. Calibrate with the same `rep_delay`."
+    if settings.init_qubits != origin.init_qubits:
+        yield (
+            f"This data has init_qubits={settings.init_qubits}, but the calibration had "
+            f"{origin.init_qubits}. {advice} `init_qubits`."
         )
 
 
@@ -46,20 +83,22 @@ def check_twirling(pub: Pub, run: RunRecord, calibration: Calibration) -> None:
     is_guess = run.settings is None and not pub.measured.is_twirled
     twirled = _is_twirled(pub, run, calibration)
     hint = " If only gates were twirled, pass the whole result, which says so."
-    check_twirling_of(twirled, calibration, hint if is_guess and twirled else "")
+    if message := _other_twirling(twirled, calibration):
+        warn(message + (hint if is_guess and twirled else ""))
 
 
-def check_twirling_of(twirled: bool | None, calibration: Calibration, hint: str = "") -> None:
+def _other_twirling(twirled: bool | None, calibration: Calibration) -> str | None:
     calibrated = calibration.provenance.twirled
     if twirled and calibrated is None:
         calibrated = False if _is_asymmetric(calibration) else None
-    if None not in (twirled, calibrated) and twirled != calibrated:
-        ran, other = ("on", "off") if twirled else ("off", "on")
-        warn(
-            f"Twirling was {ran} for this data, but measurement twirling was {other} for the "
-            "calibration. It changes the readout errors, so the correction is wrong. Calibrate "
-            f"with `exp.run(sampler=...)` and the Sampler that runs your circuits.{hint}"
-        )
+    if None in (twirled, calibrated) or twirled == calibrated:
+        return None
+    ran, other = ("on", "off") if twirled else ("off", "on")
+    return (
+        f"Twirling was {ran} for this data, but measurement twirling was {other} for the "
+        "calibration. It changes the readout errors, so the correction is wrong. Calibrate "
+        "with `exp.run(sampler=...)` and the Sampler that runs your circuits."
+    )
 
 
 def objection_to(circuit: QuantumCircuit, calibration: Calibration) -> str | None:

@@ -1,1 +1,1 @@
-"""The Sampler, the Estimator, and the calibration that travels with their jobs. Internal."""
+"""The Sampler and the Estimator, and the jobs that they submit. Internal."""

@@ -1,120 +1,207 @@
-"""Turn an Estimator's pub into circuits that measure its observables, one per basis."""
+"""Group an Estimator pub's terms into bases, and build the circuit that measures each."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import copy
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.circuit import SessionEquivalenceLibrary
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from qiskit.primitives.containers.sampler_pub import SamplerPub
-from qiskit.quantum_info import PauliList
 from qiskit.transpiler import PassManager, Target
 from qiskit.transpiler.passes import BasisTranslator, Optimize1qGatesDecomposition
 
+from ..bits import Ints
 from ..inputs.measurement_map import MeasurementMap
-from ..mitigation.observables import OPERATOR_LETTERS, ProductSum
+from . import numerics
 
 REGISTER = "pair_correlated"
 # Each letter of an observable is read in the basis of a Pauli, where it is diagonal.
 _PAULI_OF = str.maketrans("01+-rl", "ZZXXYY")
 _DIAGONAL_OF = str.maketrans("XY+-rl", "ZZ0101")
 
-Index = tuple[int, ...]
-
 
 @dataclass(frozen=True, eq=False)
-class Basis:
-    """One circuit, and the terms that it measures.
+class Terms:
+    """A pub's observables as plain values. Letter i of a label is on ``qubits[i]``.
+
+    An entry is one place in the pub's shape: one observable at one point of the parameters.
 
     Attributes:
-        qubits: The qubit behind each bit of the circuit's register.
-        points: The indices of the parameter values that need this basis.
+        qubits: Those that are measured, in the order of the register's bits.
+        unmeasured: Other qubits that the circuit acts on.
+        observables: The coefficient of each label, but for the identity's, in ``constants``.
+        basis_of: The basis that measures each label.
+        precision: The one that was asked for, if any.
+        is_relative: Whether it counts per unit of the sum of the coefficients' sizes.
     """
 
-    circuit: QuantumCircuit
-    qubits: list[int]
-    labels: frozenset[str]
-    points: list[Index]
+    parameter_shape: Sequence[int]
+    observable_shape: Sequence[int]
+    qubits: Sequence[int]
+    unmeasured: Sequence[int]
+    observables: Sequence[Mapping[str, float]]
+    constants: Sequence[float]
+    basis_of: Mapping[str, int]
+    precision: float | None
+    is_relative: bool
+    metadata: Mapping[str, Any]
 
-    def sampler_pub(self, pub: EstimatorPub, shots: int) -> SamplerPub:
-        values = pub.parameter_values.as_array(pub.circuit.parameters)
-        return SamplerPub.coerce(
-            (self.circuit, np.array([values[point] for point in self.points])), shots
-        )
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(tuple(self.parameter_shape), tuple(self.observable_shape))
 
-    def observable(self, terms: Mapping[str, float]) -> ProductSum | None:
-        """An observable's terms in this basis, on the register's bits."""
-        own = {label: value for label, value in terms.items() if label in self.labels}
-        letters = [label[::-1].translate(_DIAGONAL_OF) for label in own]
-        operators = [
-            [OPERATOR_LETTERS.index(each[qubit]) for qubit in self.qubits] for each in letters
-        ]
-        return (
-            ProductSum(np.array(operators, np.uint8), np.array(list(own.values()), float))
-            if own
-            else None
-        )
+    @cached_property
+    def num_bases(self) -> int:
+        return len(set(self.basis_of.values()))
+
+    @cached_property
+    def entries(self) -> Ints:
+        """The flat index of each entry's point and of its observable, (E, 2)."""
+        shapes = self.parameter_shape, self.observable_shape
+        indices = [np.arange(math.prod(shape)).reshape(shape) for shape in shapes]
+        return np.stack([each.ravel() for each in np.broadcast_arrays(*indices)], axis=1)
+
+    @cached_property
+    def diagonals(self) -> list[dict[int, numerics.ProductSum]]:
+        """For each observable, its terms in each of the bases that it needs, once rotated."""
+        diagonals = []
+        for observable in self.observables:
+            by_basis: dict[int, list[tuple[str, float]]] = {}
+            for label, value in observable.items():
+                term = label.translate(_DIAGONAL_OF), value
+                by_basis.setdefault(self.basis_of[label], []).append(term)
+            diagonals.append({basis: numerics.diagonal(own) for basis, own in by_basis.items()})
+        return diagonals
+
+    @cached_property
+    def points(self) -> list[list[int]]:
+        """For each basis, the points that need it."""
+        needed: list[set[int]] = [set() for _ in range(self.num_bases)]
+        for point, observable in self.entries.tolist():
+            for basis in self.diagonals[observable]:
+                needed[basis].add(point)
+        return [sorted(points) for points in needed]
+
+    @cached_property
+    def outline(self) -> QuantumCircuit:
+        """A circuit that says what the correction needs to know of every basis's own."""
+        circuit = QuantumCircuit(max([*self.qubits, *self.unmeasured]) + 1)
+        for qubit in self.unmeasured:
+            circuit.h(qubit)
+        return _measured(circuit, self.qubits)
 
 
-def broadcast(pub: EstimatorPub) -> list[tuple[Index, Mapping[str, float]]]:
-    """For each entry of the pub's shape, in order: its parameter values' index, and its terms."""
-    points = np.empty(pub.parameter_values.shape, dtype=object)
-    for index in np.ndindex(points.shape):
-        points[index] = index
-    observables = np.empty(pub.observables.shape, dtype=object)
-    for index in np.ndindex(observables.shape):
-        observables[index] = pub.observables[index]
-    return list(np.broadcast(points, observables))
+def without_final_measurements(pub: EstimatorPub) -> QuantumCircuit:
+    """A copy, as IBM's Estimator runs it. They would collapse the state before a basis is read."""
+    if "measure" not in pub.circuit.count_ops():
+        return pub.circuit.copy()
+    return pub.circuit.remove_final_measurements(inplace=False)
 
 
-def is_identity(label: str) -> bool:
-    return not label.strip("I")
-
-
-def bases_of(
-    pub: EstimatorPub, target: Target | None, calibrated: Iterable[int] | None
-) -> list[Basis]:
+def terms_of(
+    pub: EstimatorPub, circuit: QuantumCircuit, calibrated: Iterable[int] | None, is_relative: bool
+) -> Terms:
     """Qubits that the circuit acts on are measured too, since they may be spectators.
 
     If ``calibrated`` is given, only those of them that are in it.
     """
-    entries = broadcast(pub)
-    labels = sorted({label for _, terms in entries for label in terms if not is_identity(label)})
-    paulis = {label: label.translate(_PAULI_OF) for label in labels}
-    if not paulis:
-        return []
-    spectators = MeasurementMap(pub.circuit).active
+    given = [pub.observables[index] for index in np.ndindex(pub.observables.shape)]
+    labels = {label for terms in given for label, value in terms.items() if value}
     support = {q for label in labels for q, letter in enumerate(label[::-1]) if letter != "I"}
-    qubits = sorted(
-        support | (spectators if calibrated is None else spectators.intersection(calibrated))
+    active = MeasurementMap(circuit).active
+    qubits = sorted(support | (active if calibrated is None else active.intersection(calibrated)))
+    short = {
+        label: "".join(label[-1 - qubit] for qubit in qubits)
+        for label in labels
+        if label.strip("I")
+    }
+    observables = [{short[k]: float(v) for k, v in terms.items() if k in short} for terms in given]
+    # An empty sweep has nothing to run.
+    needed = observables if pub.size else []
+    return Terms(
+        pub.parameter_values.shape,
+        pub.observables.shape,
+        qubits,
+        sorted(active.difference(qubits)),
+        observables,
+        [float(terms.get("I" * circuit.num_qubits, 0)) for terms in given],
+        sorted_insertion(needed),
+        pub.precision,
+        is_relative,
+        copy.deepcopy(pub.circuit.metadata),
     )
-    bases = []
-    for group in PauliList(sorted(set(paulis.values()))).group_qubit_wise_commuting():
-        members = set(group.to_labels())
-        own = frozenset(label for label in labels if paulis[label] in members)
-        circuit = pub.circuit.compose(_rotations(group, target), inplace=False)
-        circuit.add_register(register := ClassicalRegister(len(qubits), REGISTER))
-        circuit.barrier(qubits)
-        circuit.measure(qubits, register)
-        points = sorted({point for point, terms in entries if not own.isdisjoint(terms)})
-        bases.append(Basis(circuit, qubits, own, points))
-    return bases
 
 
-def _rotations(group: PauliList, target: Target | None) -> QuantumCircuit:
-    """In the target's own gates, so that a circuit that could run there still can."""
-    circuit = QuantumCircuit(group.num_qubits)
-    for qubit in np.flatnonzero(group.x.any(axis=0)).tolist():
-        if group.z[:, qubit].any():
+def sorted_insertion(observables: Sequence[Mapping[str, float]]) -> dict[str, int]:
+    """The basis of each label: largest first, each joins the first that it agrees with.
+
+    That keeps the large terms together, where they share their shots (Crawford et al., Quantum 5,
+    385). Two labels agree if on each qubit they need the same Pauli, or one of them needs none.
+    """
+    sizes: dict[str, float] = {}
+    for observable in observables:
+        for label, value in observable.items():
+            sizes[label] = max(sizes.get(label, 0.0), abs(value))
+    bases: list[tuple[int, int]] = []
+    basis_of = {}
+    for label in sorted(sizes, key=lambda label: (-sizes[label], label)):
+        # One byte for each qubit: its Pauli, and whether it has one.
+        letters = np.frombuffer(label.translate(_PAULI_OF).encode(), np.uint8)
+        is_used = (letters != ord("I")) * np.uint8(255)
+        paulis, used = (int.from_bytes(x.tobytes(), "big") for x in (letters & is_used, is_used))
+        agreeing = (k for k, (p, u) in enumerate(bases) if not (p ^ paulis) & u & used)
+        if (basis := next(agreeing, None)) is None:
+            basis = len(bases)
+            bases.append((0, 0))
+        bases[basis] = bases[basis][0] | paulis, bases[basis][1] | used
+        basis_of[label] = basis
+    return basis_of
+
+
+def basis_pubs(
+    terms: Terms, circuit: QuantumCircuit, pub: EstimatorPub, target: Target | None
+) -> list[SamplerPub]:
+    """For each basis, its circuit at the points that need it, with no shots yet."""
+    letters: list[dict[int, str]] = [{} for _ in range(terms.num_bases)]
+    for label, basis in terms.basis_of.items():
+        paulis = zip(terms.qubits, label.translate(_PAULI_OF), strict=True)
+        letters[basis].update((qubit, pauli) for qubit, pauli in paulis if pauli in "XY")
+    values = pub.parameter_values.as_array(circuit.parameters)
+    values = values.reshape(math.prod(terms.parameter_shape), circuit.num_parameters)
+    translate = PassManager(
+        [
+            BasisTranslator(SessionEquivalenceLibrary, None, target),
+            Optimize1qGatesDecomposition(target=target),
+        ]
+    )
+    pubs = []
+    for own, points in zip(letters, terms.points, strict=True):
+        rotations = _rotations(own, circuit.num_qubits)
+        if target is not None and not set(rotations.count_ops()) <= set(target.operation_names):
+            rotations = translate.run(rotations)  # a circuit that could run there still can
+        measured = _measured(circuit.compose(rotations, inplace=False), terms.qubits)
+        pubs.append(SamplerPub.coerce((measured, values[points])))
+    return pubs
+
+
+def _rotations(letters: Mapping[int, str], width: int) -> QuantumCircuit:
+    circuit = QuantumCircuit(width)
+    for qubit, letter in sorted(letters.items()):
+        if letter == "Y":
             circuit.sdg(qubit)
         circuit.h(qubit)
-    if target is None or set(circuit.count_ops()) <= set(target.operation_names):
-        return circuit
-    passes = [
-        BasisTranslator(SessionEquivalenceLibrary, None, target),
-        Optimize1qGatesDecomposition(target=target),
-    ]
-    return PassManager(passes).run(circuit)
+    return circuit
+
+
+def _measured(circuit: QuantumCircuit, qubits: Sequence[int]) -> QuantumCircuit:
+    circuit.add_register(register := ClassicalRegister(len(qubits), REGISTER))
+    circuit.barrier(qubits)
+    circuit.measure(qubits, register)
+    return circuit

@@ -5,9 +5,15 @@ from __future__ import annotations
 import sys
 
 from .. import provenance
+from ..primitives import release_2
 from ..verdict import findings
 
-_FORMER_NAMES = {"calibration.calibrate": provenance, "calibration.verdict": findings}
+_FORMER_NAMES = {
+    "calibration.calibrate": provenance,
+    "calibration.verdict": findings,
+    "primitives.calibration_job": release_2,
+    "primitives.inner_sampler": release_2,
+}
 
 
 def register_former_modules() -> None:

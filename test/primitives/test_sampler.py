@@ -132,27 +132,20 @@ def test_a_given_mitigator_is_used_and_then_refreshed():
 
 
 @needs_executor
-@pytest.mark.parametrize("shots", [100, 1000, 4096, 20_000])
-@pytest.mark.parametrize("chip", CHIPS)
-def test_on_ibm_the_calibration_is_in_the_same_job(chip, shots):
+@pytest.mark.parametrize(("chip", "shots"), zip(CHIPS, [100, 4096, 20_000], strict=True))
+def test_on_ibm_the_calibration_is_a_job_of_its_own_in_the_users_batch(chip, shots):
     server = crosstalk_server(chip)
     backend, server.is_queued = server.backend(), True
     with Batch(backend):
         sampler = PairCorrelatedSampler(backend)
         first, second = (sampler.run([ones(backend, range(6))], shots=shots) for _ in range(2))
-    assert (first.status(), first.job_id(), server.downloads, sampler.mitigator) == (
-        JobStatus.QUEUED,
-        "job-0",
-        0,
-        None,
-    )
+    assert (first.status(), server.downloads, sampler.mitigator) == (JobStatus.QUEUED, 0, None)
+    assert [job.job_id() for job in (first, *first.jobs)] == ["job-1", "job-1", "job-0"]
     server.is_queued = False
-    with_calibration, without = (job.executions for job in server.submissions.values())
-    assert (without, {job.arguments["session_id"] for job in server.submissions.values()}) == (
-        shots,
-        {"batch"},
-    )
-    assert 16_000 <= with_calibration - shots <= 20_000
+    calibration, *own = (job.executions for job in server.submissions.values())
+    assert own == [shots, shots]
+    assert 19_000 <= calibration <= 20_000
+    assert {job.arguments["session_id"] for job in server.submissions.values()} == {"batch-0"}
     for job in (second, first):
         (result,) = job.result()
         mean, error = result.expectation_value("IIIIIZ")
@@ -176,7 +169,7 @@ def test_on_ibm_sweeps_and_mixed_shots(twirled):
         SamplerV2(backend, options={"twirling": {"enable_measure": twirled}})
     )
     swept, plain = sampler.run([(circuit, angles, 4096), (ones(backend, [1]), None, 640)]).result()
-    assert (server.attempts, swept.data.meas.shape, plain.data.meas.num_shots) == (2, (2, 3), 640)
+    assert (server.attempts, swept.data.meas.shape, plain.data.meas.num_shots) == (3, (2, 3), 640)
     assert sampler.mitigator.provenance.twirled == twirled
     means, errors = swept.expectation_value("IIZ")
     assert (abs(means - np.cos(angles[..., 0])) < 4 * errors).all()
@@ -186,9 +179,9 @@ def test_on_ibm_sweeps_and_mixed_shots(twirled):
 @pytest.mark.parametrize("fault", ["failing", "refused"])
 def test_a_failed_calibration_spares_the_raw_data(fault):
     server = crosstalk_server()
-    setattr(server, fault, {1})
+    setattr(server, fault, {0})
     sampler, circuit = PairCorrelatedSampler(server.backend()), ones(server.backend(), range(6))
-    job = sampler.run([circuit], shots=9973)  # a prime, so the calibration needs its own job
+    job = sampler.run([circuit], shots=9973)
     with pytest.warns(SpamPairsWarning, match="calibration failed"):
         (result,) = job.result()
     assert (job.done(), result.data.meas.num_shots) == (True, 9973)

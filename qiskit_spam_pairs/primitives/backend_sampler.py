@@ -1,0 +1,192 @@
+"""A Sampler on any backend's own ``run``.
+
+``BackendSamplerV2`` reads ``memory`` as hex however it is spelt, reads every shot as zeros if there
+are only counts, and hides the provider's jobs from ``status`` and ``cancel``.
+"""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, PrimitiveResult, SamplerPubResult
+from qiskit.primitives.backend_sampler_v2 import Options
+from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
+from qiskit.providers import BackendV2, JobStatus
+from qiskit.result import Result
+from qiskit.result.models import ExperimentResult
+
+from ..bits import Bits, from_integers
+from ..errors import SpamPairsError
+from ..execution.jobs import StatusJob, cancel_all, status_of, status_of_all
+from ..execution.settings import look_up
+from ..inputs.counts import IQ_DATA
+from ..provenance import to_datetime
+from .description import without_description
+
+
+class BackendSampler(BaseSamplerV2):
+    """Takes the options of ``BackendSamplerV2``. The pubs of one call must have equal shots."""
+
+    def __init__(self, backend: BackendV2, options: Options) -> None:
+        self.backend, self.options = backend, options
+        seed = look_up(backend.options, "seed_simulator")
+        # One seed for every job would give each the same noise.
+        self._seeds = None if seed is None else np.random.default_rng(seed)
+        self._submitter = _Submitter()
+
+    def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> BackendJob:
+        coerced = [SamplerPub.coerce(pub, shots or self.options.default_shots) for pub in pubs]
+        (shots,) = {pub.shots for pub in coerced}
+        options = {**(self.options.run_options or {}), "memory": True, "shots": shots}
+        if self.options.seed_simulator is not None:
+            options["seed_simulator"] = self.options.seed_simulator
+        elif self._seeds is not None:
+            options.setdefault("seed_simulator", int(self._seeds.integers(1 << 30)))
+        return BackendJob(self.backend, coerced, options, self._submitter)
+
+
+class _Submitter(ThreadPoolExecutor):
+    """Some backends simulate inside ``run``. One thread keeps the jobs in order, for the seeds."""
+
+    def __init__(self) -> None:
+        super().__init__(max_workers=1)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return type(self), ()
+
+
+class BackendJob(StatusJob):
+    """One call of the Sampler.
+
+    Attributes:
+        jobs: The backend's own jobs, once they have been submitted.
+    """
+
+    def __init__(
+        self,
+        backend: BackendV2,
+        pubs: Sequence[SamplerPub],
+        options: Mapping[str, Any],
+        submitter: ThreadPoolExecutor,
+    ) -> None:
+        super().__init__(str(uuid.uuid4()))
+        self.jobs: list[Any] = []
+        self._pubs, self._names = pubs, list[list[str]]()
+        self._is_cancelled, self._result = False, None
+        self._submission: Future[None] = submitter.submit(self._submit, backend, options)
+
+    def _submit(self, backend: BackendV2, options: Mapping[str, Any]) -> None:
+        circuits = []
+        for pub in self._pubs:
+            circuits += np.ravel(pub.parameter_values.bind_all(pub.circuit)).tolist()
+        for circuit in circuits:
+            # Such a job cannot be retrieved, and some providers limit the size of metadata.
+            circuit.metadata = without_description(circuit.metadata)
+        size = backend.max_circuits or len(circuits) or 1
+        for start in range(0, len(circuits), size):
+            if self._is_cancelled:
+                break
+            batch, own = circuits[start : start + size], dict(options)
+            if own.get("seed_simulator") is not None:
+                own["seed_simulator"] += start
+            self._names.append([circuit.name for circuit in batch])
+            self.jobs.append(backend.run(batch, **own))
+        if self._is_cancelled:
+            cancel_all(self.jobs)
+
+    def status(self) -> JobStatus:
+        if not self._submission.done():
+            return JobStatus.RUNNING
+        if self._submission.exception() is not None:
+            return JobStatus.ERROR
+        return JobStatus.CANCELLED if self._was_cut_short else status_of_all(self.jobs)
+
+    @property
+    def _was_cut_short(self) -> bool:
+        return sum(map(len, self._names)) < sum(pub.size for pub in self._pubs)
+
+    def cancel(self) -> None:
+        self._is_cancelled = True
+        cancel_all(list(self.jobs))
+
+    def result(self) -> PrimitiveResult:
+        if self._result is None:
+            self._submission.result()
+            if self._was_cut_short:
+                raise SpamPairsError("The job was cancelled.")
+            self._result = self._read([job.result() for job in self.jobs])
+        return self._result
+
+    def _read(self, results: Sequence[Result]) -> PrimitiveResult:
+        entries = (
+            entry
+            for job, result, names in zip(self.jobs, results, self._names, strict=True)
+            for entry in _in_order(result, names, job)
+        )
+        pub_results = []
+        for pub in self._pubs:
+            shots = [_shots_in(next(entries), pub.circuit) for _ in range(pub.size)]
+            pub_results.append(_pub_result(pub, shots))
+        dates = filter(None, (to_datetime(look_up(result, "date")) for result in results))
+        spans = [{"start": date} for date in dates]
+        timing = {"chunk_timing": spans} if spans else {}
+        return PrimitiveResult(pub_results, {"version": 2} | timing)
+
+
+def _in_order(result: Result, names: list[str], job: Any) -> list[ExperimentResult]:
+    if not result.success or len(result.results) != len(names):
+        raise SpamPairsError(
+            f"The backend's job failed, with the status {result.status or status_of(job)!r}."
+        )
+    # A header that names its circuit outranks the order of the results.
+    by_name = {look_up(each, "header", "name"): each for each in result.results}
+    is_named = len(by_name) == len(names) and set(by_name) == set(names)
+    return [by_name[name] for name in names] if is_named else result.results
+
+
+def _shots_in(entry: ExperimentResult, circuit: QuantumCircuit) -> Bits:
+    """One row for each shot. Counts have lost their order, so they get a random one."""
+    data, width = entry.data.to_dict(), circuit.num_clbits
+    memory, counts = data.get("memory"), data.get("counts")
+    if memory is not None and len(memory):
+        if np.ndim(memory[0]):
+            raise SpamPairsError(IQ_DATA)
+        return _bits_of(memory, width)
+    if counts:
+        rows = np.repeat(_bits_of(counts, width), list(counts.values()), axis=0)
+        return rows[np.random.default_rng(0).permutation(len(rows))]
+    if "measure" in circuit.count_ops():
+        raise SpamPairsError("The backend returned neither counts nor memory for a circuit.")
+    return np.zeros((entry.shots, width), np.uint8)
+
+
+def _bits_of(keys: Iterable[str | int], width: int) -> Bits:
+    """Qiskit spells a shot in hex. IQM, IonQ and AQT spell it as a bit string."""
+
+    def number(key: str | int) -> int:
+        if not isinstance(key, str):
+            return int(key)
+        return int(key, 16) if key.startswith("0x") else int(key.replace(" ", ""), 2)
+
+    return from_integers(list(map(number, keys)), max(width, 1))
+
+
+def _pub_result(pub: SamplerPub, shots: Sequence[Bits]) -> SamplerPubResult:
+    circuit = pub.circuit
+    # A device that discards shots leaves the points of a sweep with unequal numbers of them.
+    count = min(map(len, shots), default=pub.shots)
+    bits = np.array([rows[:count] for rows in shots], bool)
+    bits = bits.reshape(*pub.shape, count, bits.shape[-1] if shots else circuit.num_clbits)
+    arrays = {
+        register.name: BitArray.from_bool_array(
+            bits[..., [circuit.find_bit(bit).index for bit in register]], order="little"
+        )
+        for register in circuit.cregs
+    }
+    metadata = {"shots": count, "circuit_metadata": circuit.metadata}
+    return SamplerPubResult(DataBin(**arrays, shape=pub.shape), metadata)

@@ -1,0 +1,90 @@
+"""All that the primitives ask of the fit, the model and the correction."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from datetime import datetime, timezone
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.primitives import PubResult
+
+from ..analysis_steps import fit_run
+from ..bits import Floats
+from ..execution.calibration_run import read_collected
+from ..execution.collection import Collected
+from ..inputs.pubs import Pub
+from ..inputs.result_forms import read_pub_data
+from ..mitigation.evaluation import Evaluation as Part
+from ..mitigation.means import measure, sum_of_means
+from ..mitigation.observables import OPERATOR_LETTERS, ProductSum
+from ..mitigation.preparer import Options
+from ..mitigation.readings import Readings
+from ..mitigator import PairCorrelatedMitigator, calibration_of, corrector_of
+from ..provenance import to_timestamp
+from ..storage.saved_format import from_packed_text, to_packed_text
+
+__all__ = ["Part", "ProductSum"]
+
+
+def fit(collected: Collected, submitted: float | None) -> PairCorrelatedMitigator:
+    """``submitted`` dates jobs that do not say when they ran, since the fit may be much later."""
+    run = read_collected(collected)
+    if submitted is not None:
+        time = to_timestamp(datetime.fromtimestamp(submitted, timezone.utc))
+        run = replace(run, provenance=replace(run.provenance, time=time))
+    return PairCorrelatedMitigator(fit_run(run))
+
+
+def to_text(mitigator: PairCorrelatedMitigator) -> str:
+    return to_packed_text(calibration_of(mitigator))
+
+
+def from_text(text: str) -> PairCorrelatedMitigator:
+    return PairCorrelatedMitigator(from_packed_text(text))
+
+
+def flip_rates(mitigator: PairCorrelatedMitigator) -> Floats:
+    """P(1|0) and P(0|1) of each of the mitigator's qubits, (n, 2)."""
+    return calibration_of(mitigator).model.average_flip_rates()
+
+
+def diagonal(terms: Sequence[tuple[str, float]]) -> ProductSum:
+    """From strings of I, Z, 0 and 1 whose first letter is bit 0, and their coefficients."""
+    operators = [[OPERATOR_LETTERS.index(letter) for letter in label] for label, _ in terms]
+    return ProductSum(np.array(operators, np.uint8), np.array([value for _, value in terms], float))
+
+
+def readings_of(
+    result: PubResult, circuit: QuantumCircuit, mitigator: PairCorrelatedMitigator
+) -> Iterator[Readings]:
+    """The shots of each point of a pub."""
+    data = read_pub_data(result, None, lambda _: ())
+    return Pub(data, circuit, calibration_of(mitigator)).points()
+
+
+def part_of_mean(
+    mitigator: PairCorrelatedMitigator, readings: Readings, observable: ProductSum
+) -> Part:
+    return measure(corrector_of(mitigator).preparer, readings, observable, Options()).summary()
+
+
+def mean_and_error(
+    mitigator: PairCorrelatedMitigator, parts: Sequence[Part]
+) -> tuple[float, float]:
+    """Of a sum of parts that have shots of their own, but share the calibration."""
+    return sum_of_means(corrector_of(mitigator).preparer, parts)[:2] if parts else (0.0, 0.0)
+
+
+def calibration_variance(mitigator: PairCorrelatedMitigator, parts: Sequence[Part]) -> float:
+    """The calibration's share of the variance of that sum."""
+    if not parts:
+        return 0.0
+    gradient = np.sum([part.gradient for part in parts], axis=0)
+    return float(calibration_of(mitigator).model.variance_from(gradient))
+
+
+def fingerprint(mitigator: PairCorrelatedMitigator) -> list[float]:
+    """A few numbers that tell one mitigator from another, also after saving and loading."""
+    return [len(mitigator.qubits), len(mitigator.pairs), *flip_rates(mitigator).sum(axis=0)]

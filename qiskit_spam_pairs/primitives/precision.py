@@ -1,0 +1,181 @@
+"""What a precision means, and what it will cost before anything has been measured."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+from qiskit.transpiler import Target
+
+from ..bits import Floats, Ints
+from ..errors import SpamPairsError, warn
+from ..mitigator import PairCorrelatedMitigator
+from . import numerics
+from .bases import Terms
+from .shot_split import Need
+
+DEFAULT_PRECISION = 1 / 64  # IBM's
+MARGIN = 1.15  # extra shots, since the variance that they are planned from is an estimate
+MOST_SHOTS = 4_000_000  # per circuit on average; about 17 minutes of QPU time
+_ASSUMED_ERROR = 0.025  # of a qubit that has not been calibrated, unless its device lists more
+_MOST_GAIN = 100  # more would spend a fortune on an observable that cannot be corrected well
+_FAR_MORE = 10  # times Qiskit's shots; correcting a wide parity alone can take several times
+_FEW_SHOTS = 50_000  # about 13 seconds of QPU time, which deserve no warning
+
+
+class PrecisionError(SpamPairsError, ValueError):
+    """Qiskit's Estimators raise a ``ValueError`` for a bad precision."""
+
+
+def checked_precision(precision: object, name: str = "precision") -> float | None:
+    if precision is None:
+        return None
+    if isinstance(precision, bool) or not isinstance(precision, Real):
+        raise PrecisionError(f"`{name}` must be a positive number, not {precision!r}.")
+    if not 0 < float(precision) < math.inf:
+        raise PrecisionError(
+            f"Shots cannot give a `{name}` of {precision}. Pass a positive, finite one."
+        )
+    return float(precision)
+
+
+def aims(terms: Terms) -> Floats:
+    """The standard error that each observable is to reach, in its own units."""
+    sizes = [sum(map(abs, observable.values())) for observable in terms.observables]
+    unit = np.array(sizes) if _is_relative(terms) else np.ones(len(sizes))
+    return (terms.precision or DEFAULT_PRECISION) * unit
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """A pub's errors, if its terms were independent and each as noisy as it can be.
+
+    A term c P on the qubits S has the variance c^2 / prod_S (1 - 2 e_q)^2 in one shot, for the
+    mean readout errors e_q. A calibration of N shots sees each state of a qubit N / 2 times, so
+    if P is near +-1 it adds the variance c^2 sum_S 8 e_q (1 - e_q) / (N (1 - 2 e_q)^2).
+
+    Attributes:
+        need: Its bases' variances, and each observable's goal.
+        calibration: The calibration's share of each observable's variance.
+    """
+
+    terms: Terms
+    need: Need
+    calibration: Floats
+
+
+def forecast(terms: Terms, errors: Floats, calibration_shots: float) -> Forecast:
+    """``errors`` is the mean readout error of each measured qubit."""
+    contrasts = np.maximum(abs(1 - 2 * errors), 1 / _MOST_GAIN)
+    uncertainty = 8 * errors * (1 - errors) / (calibration_shots * contrasts**2)
+    variances = np.zeros((len(terms.observables), terms.num_bases))
+    calibration, squares = np.zeros((2, len(terms.observables)))
+    for row, observable in enumerate(terms.observables if terms.num_bases else ()):
+        for label, value in observable.items():
+            support = np.frombuffer(label.encode(), np.uint8) != ord("I")
+            gain = 1 / max(float(np.prod(contrasts[support])) ** 2, 1 / _MOST_GAIN)
+            variances[row, terms.basis_of[label]] += value**2 * gain
+            calibration[row] += value**2 * uncertainty[support].sum()
+            squares[row] += value**2
+    if _is_relative(terms):
+        # The error of 1 / precision^2 shots in each basis, which is within the aim.
+        goals = squares * (terms.precision or DEFAULT_PRECISION) ** 2
+    else:
+        goals = aims(terms) ** 2
+    if terms.precision is not None:
+        # Room is left for half of the calibration's largest share. Beyond the aim, shots help less
+        # and less, and the goal rises to twice that share. The two lines meet at the aim.
+        wanted = aims(terms) ** 2
+        room = np.maximum(wanted - calibration / 2, 2 * calibration - 1.5 * wanted)
+        goals = np.where(calibration < wanted, np.minimum(goals, room), room)
+    points = np.array([len(each) for each in terms.points], np.int64)
+    need = Need(variances, goals / MARGIN, points, np.zeros(terms.num_bases))
+    return Forecast(terms, need, calibration)
+
+
+def readout_errors(
+    qubits: Sequence[int], mitigator: PairCorrelatedMitigator | None, target: Target | None
+) -> Floats:
+    """The mean error of each qubit: as it was calibrated, or else a cautious guess."""
+    known = {}
+    if mitigator is not None:
+        known = dict(zip(mitigator.qubits, numerics.flip_rates(mitigator).mean(1), strict=True))
+    listed = target["measure"] if target is not None and "measure" in target else {}
+
+    def guess(qubit: int) -> float:
+        return max(_ASSUMED_ERROR, getattr(listed.get((qubit,)), "error", None) or 0)
+
+    return np.array([known[q] if q in known else guess(q) for q in qubits]).clip(0, 1)
+
+
+def refuse_too_fine(found: Forecast) -> None:
+    """Judged by the precision alone, so that a slip of the exponent is not run at some cost."""
+    terms, need = found.terms, found.need
+    if terms.precision is not None and terms.num_bases:
+        is_measured = need.variances.any(axis=1)
+        deviations = np.sqrt(need.variances[is_measured]).sum(axis=1)
+        with np.errstate(over="ignore", divide="ignore"):
+            shots = MARGIN * ((deviations / aims(terms)[is_measured]) ** 2).max(initial=0)
+        if shots > MOST_SHOTS * terms.num_bases:
+            raise PrecisionError(
+                f"The precision {terms.precision:g} needs about {shots / terms.num_bases:.2g} "
+                f"shots for each circuit; the limit is {MOST_SHOTS}. Ask for a coarser one."
+            )
+
+
+def warn_of_calibration(forecasts: Sequence[Forecast], shots: float, has_budget: bool) -> None:
+    """For the observable whose precision the calibration's share passes by the most."""
+    cases = [
+        (share / aim**2, aim)
+        for found in forecasts
+        if found.terms.precision is not None
+        for share, aim in zip(found.calibration, aims(found.terms), strict=True)
+        if share > aim**2
+    ]
+    if cases:
+        excess, aim = max(cases)
+        warn(
+            f"A precision of {aim:.2g} may be out of reach: a calibration of {shots:.0f} shots can "
+            f"itself leave an error of {aim * excess**0.5:.2g}, which more shots of your circuits "
+            f"do not lower. Their shots are cut to match. "
+            + calibration_advice(shots, excess, has_budget)
+        )
+
+
+def calibration_advice(shots: float | None, excess: float, has_budget: bool) -> str:
+    """``excess`` is the calibration's variance over the wanted one, of which it may take half."""
+    if not shots:
+        return "Pass a `mitigator` that was calibrated with more shots."
+    needed = 2 * excess * shots
+    step = 10 ** (math.floor(math.log10(needed)) - 1)
+    rounded = math.ceil(needed / step) * step
+    if has_budget:
+        return f"Raise `shot_budget` to {rounded}, or ask for a coarser precision."
+    return f"Pass a `mitigator` of {rounded} shots, or raise `shot_budget` from 0 to that."
+
+
+def warn_of_cost(forecasts: Sequence[Forecast], shots: Sequence[Ints]) -> None:
+    """Qiskit's Estimators give each basis 1 / precision^2 shots, whatever the coefficients."""
+    asked = [
+        (found.terms, int(found.need.points @ own), int(found.need.points.sum()))
+        for found, own in zip(forecasts, shots, strict=True)
+        if not _is_relative(found.terms)
+    ]
+    ours = sum(total for _, total, _ in asked)
+    qiskits = sum(runs * math.ceil((t.precision or 1) ** -2) for t, _, runs in asked)
+    if ours > max(_FAR_MORE * qiskits, _FEW_SHOTS):
+        terms = max(asked, key=lambda each: each[1])[0]
+        precision, times = terms.precision or 1, ours / qiskits
+        warn(
+            f"This run takes {ours} shots, {times:.0f} times what Qiskit's Estimator would, "
+            f"because the precision of {precision:.3g} counts in the observable's own units and "
+            "after the correction. For about Qiskit's cost, set "
+            f"`options.relative_precision = True`, or ask for {precision * times**0.5:.2g}."
+        )
+
+
+def _is_relative(terms: Terms) -> bool:
+    return terms.is_relative or terms.precision is None

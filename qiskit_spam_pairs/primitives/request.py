@@ -1,0 +1,79 @@
+"""What a run asks for, and what came back. A result is a function of the two alone."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+from qiskit.primitives import PrimitiveResult, PubResult
+from qiskit.primitives.containers.bindings_array import BindingsArray
+from qiskit.primitives.containers.sampler_pub import SamplerPub
+
+from ..execution.settings import Settings
+from ..mitigator import PairCorrelatedMitigator
+
+Order = tuple[int, SamplerPub]
+"""A pub to run, and its slot: which of the request's circuits it is. A slot may run many times."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What the jobs returned.
+
+    Attributes:
+        results: For each slot, its results in the order of the jobs.
+        metadata: That of the first job's result.
+        mitigator: The calibration that applies, or None if there is none.
+        failure: Why there is none.
+        doubts: Why it may not hold for this data. They have been given as warnings.
+        no_more_shots: Why further shots that were wanted are not among the results.
+    """
+
+    results: Mapping[int, Sequence[PubResult]]
+    metadata: Mapping[str, Any] = field(default_factory=lambda: {"version": 2})
+    mitigator: PairCorrelatedMitigator | None = None
+    failure: str | None = None
+    doubts: Sequence[str] = ()
+    no_more_shots: str | None = None
+
+    @property
+    def remarks(self) -> dict[str, Any]:
+        """For each pub's metadata, so that a stored result still has its warnings."""
+        return {"calibration_warnings": list(self.doubts)} if self.doubts else {}
+
+
+class Request:
+    """One call of ``run``, frozen.
+
+    Attributes:
+        KIND: Its name in a job's description.
+        NEEDS_CALIBRATION: Whether it has nothing to return without one.
+    """
+
+    KIND: ClassVar[str]
+    NEEDS_CALIBRATION: ClassVar[bool] = False
+
+    def describe(self, settings: Settings) -> dict[str, Any]:
+        """What ``restore`` needs, as values that IBM's JSON encoder takes."""
+        raise NotImplementedError
+
+    @classmethod
+    def restore(
+        cls, description: Mapping[str, Any], jobs: Sequence[tuple[Any, Sequence[int]]]
+    ) -> Request:
+        """From its description, and from each job with the slots that it holds."""
+        raise NotImplementedError
+
+    def further_orders(self, outcome: Outcome) -> list[Order]:
+        """What else must run, now that the first results are known."""
+        return []
+
+    def finish(self, outcome: Outcome) -> PrimitiveResult:
+        raise NotImplementedError
+
+
+def copied_values(values: BindingsArray) -> BindingsArray:
+    """Qiskit's pubs keep a view of the user's array."""
+    return BindingsArray({key: np.array(array) for key, array in values.data.items()}, values.shape)

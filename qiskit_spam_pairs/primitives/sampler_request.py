@@ -1,0 +1,93 @@
+"""A Sampler's run: its description, and its result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from qiskit import QuantumCircuit
+from qiskit.primitives import BitArray, PrimitiveResult, PubResult
+from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
+
+from ..errors import SpamPairsError, warn
+from ..execution.settings import Settings
+from ..inputs.circuit_forms import sources_in_job
+from .description import without_description
+from .pub_result import PairCorrelatedPubResult
+from .request import Outcome, Request, copied_values
+
+
+def frozen_pubs(pubs: Iterable[SamplerPubLike], shots: int) -> list[SamplerPub]:
+    """Copies that the user's later changes do not reach."""
+    given = [SamplerPub.coerce(pub, shots) for pub in pubs]
+    distinct = {id(pub.circuit): pub.circuit for pub in given}
+    copies = {key: circuit.copy() for key, circuit in distinct.items()}
+    return [
+        SamplerPub(copies[id(pub.circuit)], copied_values(pub.parameter_values), pub.shots, False)
+        for pub in given
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class SamplerRequest(Request):
+    """Slot i is the user's pub i.
+
+    Attributes:
+        circuits: The circuit and the shots of each pub.
+    """
+
+    KIND = "sampler"
+
+    circuits: Sequence[QuantumCircuit]
+    shots: Sequence[int]
+
+    def describe(self, settings: Settings) -> dict[str, Any]:
+        # A job holds its circuits, unless IBM's client rewrote them. Their rewritten forms are
+        # much larger than these.
+        is_rewritten = settings.twirls or settings.decouples
+        return {"shots": list(self.shots), "circuits": self.circuits if is_rewritten else None}
+
+    @classmethod
+    def restore(
+        cls, description: Mapping[str, Any], jobs: Sequence[tuple[Any, Sequence[int]]]
+    ) -> SamplerRequest:
+        circuits = description["circuits"]
+        if circuits is None:
+            held = {}
+            for job, slots in jobs:
+                if (sources := sources_in_job(job)) is None:
+                    raise SpamPairsError(
+                        f"Job {job.job_id()} no longer holds its circuits. Pass its result and "
+                        "your circuits to `mitigate`, with a mitigator from `from_jobs`."
+                    )
+                held.update(zip(slots, (source.circuit for source in sources), strict=True))
+            circuits = [held[slot].copy() for slot in sorted(held)]
+            for circuit in circuits:
+                circuit.metadata = without_description(circuit.metadata)
+        return cls(circuits, description["shots"])
+
+    def finish(self, outcome: Outcome) -> PrimitiveResult:
+        failure = outcome.failure
+        if failure is not None:
+            warn(f"The calibration failed ({failure}). The raw results are returned.")
+        elif outcome.mitigator is None:
+            failure = "nothing was measured"
+        pub_results = []
+        for slot, circuit in enumerate(self.circuits):
+            (raw,) = outcome.results[slot]
+            metadata = self._metadata(slot, raw) | outcome.remarks
+            pub_results.append(
+                PairCorrelatedPubResult(raw.data, metadata, circuit, outcome.mitigator, failure)
+            )
+        return PrimitiveResult(pub_results, dict(outcome.metadata))
+
+    def _metadata(self, slot: int, raw: PubResult) -> dict[str, Any]:
+        """Libraries need ``shots`` and ``circuit_metadata``, which not every Sampler gives."""
+        counts = (bits.num_shots for bits in raw.data.values() if isinstance(bits, BitArray))
+        users = raw.metadata.get("circuit_metadata", self.circuits[slot].metadata)
+        return {
+            **raw.metadata,
+            "shots": next(counts, self.shots[slot]),
+            "circuit_metadata": without_description(users),
+        }
