@@ -29,7 +29,7 @@ def check_run(run: RunRecord, origin: Provenance) -> None:
 
 def mismatches(run: RunRecord, calibration: Calibration) -> list[str]:
     """How a job ran otherwise than the calibration did, but for the time."""
-    twirled = run.settings and run.settings.twirls_measurements
+    twirled = None if run.settings is None else run.settings.twirls_measurements
     found = [*_mismatches(run, calibration.provenance), _other_twirling(twirled, calibration)]
     return list(filter(None, found))
 

@@ -134,7 +134,7 @@ class PairCorrelatedEstimator(BaseEstimatorV2):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Release 0.2.0 had no options."""
-        vars(self).update({"_options": EstimatorOptions(state["_sampler"])} | state)
+        self.__dict__.update({"_options": EstimatorOptions(state["_sampler"])} | state)
 
 
 def _coerced(pub: EstimatorPubLike, precision: float | None) -> EstimatorPub:

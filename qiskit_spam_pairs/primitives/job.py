@@ -281,7 +281,7 @@ class StoredJob(PairCorrelatedJob):
         error: str | None = None,
         jobs: Sequence[StoredJob] = (),
     ) -> None:
-        StatusJob.__init__(self, job_id)
+        super(PairCorrelatedJob, self).__init__(job_id)
         self._status, self._result, self._error, self._jobs = status, result, error, tuple(jobs)
 
     @property

@@ -33,6 +33,11 @@ class CalibrationKeeper:
         lock: Held from asking what is due until it has been submitted.
     """
 
+    given: PairCorrelatedMitigator | None
+    max_age: float
+    lock: threading.RLock
+    _earlier: PairCorrelatedMitigator | None
+
     def __init__(
         self, route: Route, given: PairCorrelatedMitigator | None, budget: int, max_age: float
     ) -> None:

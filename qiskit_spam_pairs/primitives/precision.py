@@ -23,7 +23,7 @@ MOST_SHOTS = 4_000_000  # per circuit on average; about 17 minutes of QPU time
 _ASSUMED_ERROR = 0.025  # of a qubit that has not been calibrated, unless its device lists more
 _MOST_GAIN = 100  # more would spend a fortune on an observable that cannot be corrected well
 _FAR_MORE = 10  # times Qiskit's shots; correcting a wide parity alone can take several times
-_FEW_SHOTS = 50_000  # about 13 seconds of QPU time, which deserve no warning
+_FEW_SHOTS = 100_000  # under half a minute of QPU time, which deserves no warning
 
 
 class PrecisionError(SpamPairsError, ValueError):

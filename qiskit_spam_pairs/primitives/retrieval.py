@@ -67,7 +67,7 @@ def retrieve_job(
     )
     later_ids = later_jobs(head, MORE_SHOTS)
     later = [keep_result(service.job(each)) for each in later_ids if each != UNRECORDED]
-    source = dict(description["calibration"])
+    source = description["calibration"]
     if replacement := later_jobs(head, CALIBRATION):
         source |= {"job_ids": replacement, "is_own": True}
     calibration, source = _calibration(service, source, mitigator)

@@ -97,7 +97,7 @@ class PairCorrelatedSampler(BaseSamplerV2):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_keeper" in state:
-            vars(self).update(state)
+            self.__dict__.update(state)
         else:
             self._route, self._keeper = release_2.sampler_state(state)
 

@@ -54,7 +54,7 @@ class SamplerRequest(Request):
     ) -> SamplerRequest:
         circuits = description["circuits"]
         if circuits is None:
-            held = {}
+            held: dict[int, QuantumCircuit] = {}
             for job, slots in jobs:
                 if (sources := sources_in_job(job)) is None:
                     raise SpamPairsError(

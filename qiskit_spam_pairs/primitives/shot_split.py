@@ -83,7 +83,7 @@ def _in_levels(wanted: Floats, points: Ints, most_levels: int) -> Floats:
     values = _GRID**distinct
     below = np.concatenate([[0], np.cumsum(np.bincount(owner, points))])
     # best[j] is the least cost of the j smallest values, and the last value of each of its levels.
-    best: list[tuple[float, list[int]]] = [(0.0, [])] + [(np.inf, [])] * len(values)
+    best = [(cost, list[int]()) for cost in [0.0] + [np.inf] * len(values)]
     for _ in range(most_levels):
         best = best[:1] + [
             min(

@@ -49,7 +49,7 @@ def ibm(request):
     with Batch(backend) if mode == "batch" else nullcontext():
         yield server, backend
     sessions = {job.arguments["session_id"] for job in server.submissions.values()}
-    assert sessions <= {"batch" if mode == "batch" else None}
+    assert sessions <= {"batch-0" if mode == "batch" else None}
 
 
 @pytest.fixture

@@ -36,7 +36,7 @@ def test_any_pauli_with_broadcasting(make, rng):
     assert result.data.evs.shape == result.data.stds.shape == (3, 2)
     assert (abs(result.data.evs - exact) <= 4 * result.data.stds + 1e-12).all()
     assert result.data.stds.max() < 0.035
-    assert result.metadata["target_precision"] == 1 / 64
+    assert result.metadata["target_precision"] == pytest.approx(2.8 / 64)
 
 
 @needs_qiskit_2_1

@@ -132,7 +132,7 @@ def test_a_given_mitigator_is_used_and_then_refreshed():
 
 
 @needs_executor
-@pytest.mark.parametrize(("chip", "shots"), zip(CHIPS, [100, 4096, 20_000], strict=True))
+@pytest.mark.parametrize(("chip", "shots"), [*zip(CHIPS, [100, 4096, 20_000], strict=True)])
 def test_on_ibm_the_calibration_is_a_job_of_its_own_in_the_users_batch(chip, shots):
     server = crosstalk_server(chip)
     backend, server.is_queued = server.backend(), True
