@@ -20,7 +20,8 @@ class MeasurementMap:
     """The last write to each clbit.
 
     A reading is final unless the circuit goes on after it: some gate comes after it, on its qubit,
-    across a barrier or through a condition, and that gate leads to another measurement.
+    across a barrier or through a condition, and that gate leads to another measurement. So a qubit
+    that is read twice in a row has two final readings.
 
     Attributes:
         qubit_of: For each clbit that a measurement wrote last, the qubit that it read.
@@ -37,6 +38,7 @@ class MeasurementMap:
         self.touched: set[int] = set()
         self.is_twirled = False
         self._writes: dict[int, int] = {}
+        self._in_order: dict[int, None] = {}
         # Per qubit, the readings that lie before it, and those that a gate on it has come after.
         self._follows: dict[int, frozenset[Reading]] = {}
         self._went_on: dict[int, dict[Reading, str]] = {}
@@ -48,6 +50,15 @@ class MeasurementMap:
     def active(self) -> set[int]:
         """The qubits that may not be in 0. Decoupling pulses on an idle qubit cancel."""
         return self._in_one | self._unknown
+
+    @property
+    def final_readings(self) -> dict[int, list[int]]:
+        """For each qubit that has any, the clbits of its final readings, the earliest first."""
+        readings: dict[int, list[int]] = {}
+        for clbit in self._in_order:
+            if clbit not in self.obstacles:
+                readings.setdefault(self.qubit_of[clbit], []).append(clbit)
+        return readings
 
     def _walk(
         self, circuit: QuantumCircuit, qubits: Sequence[int], clbits: Sequence[int], twirled: bool
@@ -81,11 +92,8 @@ class MeasurementMap:
 
     def _measure(self, name: str, qubit: int, clbit: int) -> None:
         self._end_finality([qubit])
-        if qubit in self._follows or qubit in self._went_on:
-            for other, source in self.qubit_of.items():
-                if source == qubit and other != clbit:
-                    reason = f"holds the first reading of qubit {qubit}, which is read twice"
-                    self.obstacles.setdefault(other, reason)
+        self._in_order.pop(clbit, None)
+        self._in_order[clbit] = None
         self.qubit_of[clbit] = qubit
         self.obstacles.pop(clbit, None)
         if name != "measure":

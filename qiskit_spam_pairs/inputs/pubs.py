@@ -20,12 +20,19 @@ from .measurement_map import MeasurementMap
 from .post_selection import clbits_named, read_post_selection
 from .result_forms import PubData
 
+KEEP_AS_READ = object()
+"""In place of a ``post_select``: keep every outcome of the mid-circuit clbits, as it was read."""
+
 
 class Pub:
     """One circuit's results, checked against the circuit and the calibrated register.
 
     Attributes:
         qubits: For each bit of the result, the qubit that its clbit holds, if any.
+        clbits: For each bit of the result, its clbit.
+        as_read: Those of them that are not corrected.
+        output_of: For each of them, its place among the outputs of :meth:`points`. With
+            ``KEEP_AS_READ``, all the final readings of a qubit share the output of the first.
     """
 
     def __init__(
@@ -49,18 +56,36 @@ class Pub:
                 f"The result has no clbit {listing(unknown)}. Choose from {listing(returned)}."
             )
         self._selection, selected = None, list[int]()
-        if post_select is not None:
+        readings = measured.final_readings
+        first_of: dict[int, int] = {}
+        if post_select is KEEP_AS_READ:
+            for each in readings.values():
+                if among := [clbit for clbit in each if clbit in chosen]:
+                    first_of |= dict.fromkeys(among, among[0])
+            everything = [clbit for clbit in chosen if first_of.get(clbit, clbit) == clbit]
+            selected = list(measured.obstacles)
+        elif post_select is not None:
             selected, everything, keeps = read_post_selection(
                 post_select, circuit, chosen, returned
             )
             self._selection = Selection(keeps, len(chosen))
 
-        final = {c: q for c, q in measured.qubit_of.items() if c not in measured.obstacles}
-        _refuse_what_cannot_be_corrected(everything, selected, measured, final, calibration)
+        final = _one_reading_each(readings, set(chosen), set(everything), set(returned))
+        obstacles = measured.obstacles | {
+            clbit: f"holds an earlier reading of qubit {qubit}, which is read twice"
+            for qubit, each in readings.items()
+            for clbit in each
+            if clbit not in final
+        }
+        _refuse_what_cannot_be_corrected(everything, selected, obstacles, final, calibration)
+        place_of = {clbit: place for place, clbit in enumerate(everything)}
+        self.clbits = chosen
+        self.as_read = [clbit for clbit in everything if clbit in obstacles]
+        self.output_of = [place_of[first_of.get(clbit, clbit)] for clbit in chosen]
         self.qubits = [measured.qubit_of.get(clbit) for clbit in chosen]
         self._outputs = [final.get(clbit) for clbit in everything]
         self._output_columns = [column_of_clbit[clbit] for clbit in everything]
-        self._is_as_read = np.array([clbit in measured.obstacles for clbit in everything], np.uint8)
+        self._is_as_read = np.array([clbit in obstacles for clbit in everything], np.uint8)
         self._column_of = {
             qubit: column_of_clbit[clbit]
             for clbit, qubit in final.items()
@@ -114,14 +139,33 @@ class Pub:
         return flips if masks is None else flips ^ masks[:, self._output_columns]
 
 
+def _one_reading_each(
+    readings: dict[int, list[int]], chosen: set[int], needed: set[int], returned: set[int]
+) -> dict[int, int]:
+    """The clbit to correct for each qubit, as a mapping from clbits to qubits.
+
+    That is its last final reading, unless an earlier one is chosen and no later one is ``needed``.
+    A qubit that serves only as a neighbour is taken from the same round of readings as the others.
+    """
+    rounds = {}
+    for qubit, each in readings.items():
+        if places := [place for place, clbit in enumerate(each) if clbit in needed]:
+            rounds[qubit] = places[-1] if each[places[-1]] in chosen else len(each) - 1
+    usual = max(rounds.values(), default=0)
+    for qubit in readings.keys() - rounds.keys():
+        places = [place for place, clbit in enumerate(readings[qubit]) if clbit in returned]
+        rounds[qubit] = min(places, key=lambda place: abs(place - usual), default=-1)
+    return {each[rounds[qubit]]: qubit for qubit, each in readings.items()}
+
+
 def _refuse_what_cannot_be_corrected(
     clbits: Sequence[int],
     selected: Sequence[int],
-    measured: MeasurementMap,
+    obstacles: dict[int, str],
     final: dict[int, int],
     calibration: Calibration,
 ) -> None:
-    reasons = {c: why for c, why in measured.obstacles.items() if c not in selected}
+    reasons = {c: why for c, why in obstacles.items() if c not in selected}
     for clbit, qubit in final.items():
         if qubit not in calibration.model.index_of:
             reasons[clbit] = f"holds qubit {qubit}, which is not calibrated"

@@ -196,7 +196,12 @@ class CorrelatedReadoutBackend(ShotBackend):
     ) -> tuple[Bits, list[dict[int, int]]]:
         """Write into ``states`` what the circuit leaves to be read. Return its clbits so far."""
         measured = MeasurementMap(circuit)
-        qubit_of = {c: q for c, q in measured.qubit_of.items() if c not in measured.obstacles}
+        rounds: list[dict[int, int]] = []
+        for qubit, readings in measured.final_readings.items():
+            rounds += [{} for _ in readings[len(rounds) :]]
+            for each, clbit in zip(rounds, readings, strict=False):
+                each[clbit] = qubit
+        qubit_of = {clbit: qubit for each in rounds for clbit, qubit in each.items()}
         active = sorted(measured.touched)
         # Spectators act through their state whether or not the circuit measures them.
         unread = [qubit for qubit in active if qubit not in qubit_of.values()]
@@ -208,7 +213,7 @@ class CorrelatedReadoutBackend(ShotBackend):
             circuit = with_wrong_starts(circuit, {q: wrong_start[q] for q in sorted(used)})
         clbits, states[:, unread] = simulate(circuit, unread, len(active), len(states), rng)
         states[:, list(qubit_of.values())] = clbits[:, list(qubit_of)]
-        return clbits, [qubit_of]
+        return clbits, rounds
 
 
 def _pair_per_qubit(values: ArrayLike | None, size: int, name: str) -> Floats | None:
