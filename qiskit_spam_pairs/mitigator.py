@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from datetime import datetime
-from typing import Any, NoReturn
+from typing import Any, NoReturn, overload
 
 import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.primitives import BitArray
 from qiskit_experiments.data_processing import BaseReadoutMitigator, LocalReadoutMitigator
 from qiskit_experiments.framework import ExperimentData
 from qiskit_experiments.library.tomography.basis import MeasurementBasis
@@ -14,6 +16,16 @@ from qiskit_experiments.library.tomography.basis import MeasurementBasis
 from .analysis_steps import completed_from_parent, fit_run
 from .bits import Floats
 from .calibration import Calibration
+from .corrected_shots import (
+    Circuits,
+    Clbits,
+    ManyPubs,
+    OnePub,
+    Qubits,
+    Seed,
+    correct_pubs,
+    generator,
+)
 from .correction import Corrector, read_options
 from .errors import SpamPairsError, listing, warn
 from .execution.calibration_run import CalibrationRun, read_collected, read_experiment_data
@@ -23,6 +35,7 @@ from .inputs.batches import read_pubs
 from .inputs.calibration_counts import read_calibration_counts
 from .inputs.observables import one_for_each
 from .inputs.preparation_errors import read_preparation_errors
+from .inputs.pubs import KEEP_AS_READ
 from .mitigation.distributions import CORRECTIONS
 from .mitigation.links import invert
 from .mitigation.subproblem import require_alive
@@ -274,7 +287,8 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         """Correct counts by inversion. Some values may be negative.
 
         The local method returns values for the observed strings only, and leaves a state that
-        is spread over strings seen once as it is. For averages, use :meth:`expectation_value`.
+        is spread over strings seen once as it is; :meth:`correct_shots` corrects that. For
+        averages, use :meth:`expectation_value`.
 
         Returns:
             A :class:`MitigatedQuasiDistribution`, or a list of them for a list of counts.
@@ -461,6 +475,83 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         results = self._corrector.means_of_pubs(
             pubs, diagonals, options, clbits is not None, progress
         )
+        return results[0] if is_single else results
+
+    @overload
+    def correct_shots(
+        self,
+        data: OnePub,
+        circuit: QuantumCircuit | None = None,
+        *,
+        qubits: Qubits | None = None,
+        clbits: Clbits | None = None,
+        seed: Seed = None,
+        shots: int | None = None,
+        absent_neighbors: str | None = None,
+        progress: bool = True,
+    ) -> BitArray: ...
+
+    @overload
+    def correct_shots(
+        self,
+        data: ManyPubs,
+        circuit: Circuits | None = None,
+        *,
+        qubits: Qubits | None = None,
+        clbits: Clbits | None = None,
+        seed: Seed = None,
+        shots: int | None = None,
+        absent_neighbors: str | None = None,
+        progress: bool = True,
+    ) -> list[BitArray]: ...
+
+    def correct_shots(
+        self,
+        data: OnePub | ManyPubs,
+        circuit: Circuits | None = None,
+        *,
+        qubits: Qubits | None = None,
+        clbits: Clbits | None = None,
+        seed: Seed = None,
+        shots: int | None = None,
+        absent_neighbors: str | None = None,
+        progress: bool = True,
+    ) -> BitArray | list[BitArray]:
+        """As many shots again, distributed as they were before the readout, at any width.
+
+        Few bits change, and the shots keep their order. A single bit is no more often right than
+        before, and the scatter of these shots is not an error bar. For a parity of many qubits,
+        use :meth:`expectation_values`.
+
+        The arguments are those of :meth:`mitigate`. Mid-circuit clbits stay as they were read,
+        with a warning. The readings of a qubit that is read twice in a row are made to agree.
+
+        Args:
+            seed: Makes the result repeat.
+
+        Returns:
+            A ``BitArray`` of the data's shape and shots, whose bit i is clbit i. For a job, a
+            whole result or a list, a list with one for each pub.
+
+        Example:
+            >>> mitigator = PairCorrelatedMitigator.from_counts(
+            ...     {"0": {"0": 900, "1": 100}, "1": {"0": 200, "1": 800}}
+            ... )
+            >>> bits = mitigator.correct_shots({"0": 200, "1": 800}, qubits=[0])
+            >>> bits.num_shots, bits.get_counts()["1"] > 990
+            (1000, True)
+        """
+        options, rng = read_options("auto", absent_neighbors), generator(seed)
+        pubs, is_single = read_pubs(
+            data,
+            circuit,
+            self._calibration,
+            qubits=qubits,
+            clbits=clbits,
+            shots=shots,
+            post_select=KEEP_AS_READ,
+        )
+        results = correct_pubs(self._corrector.preparer, pubs, options, rng, progress)
         return results[0] if is_single else results
 
     def assignment_matrix(

@@ -1,0 +1,83 @@
+"""From checked pubs to a ``BitArray`` of corrected shots for each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from qiskit import ClassicalRegister, QuantumCircuit
+from qiskit.primitives import BitArray, DataBin, PrimitiveResult, PubResult, SamplerPubLike
+from qiskit.result import Result
+
+from .bits import pack
+from .errors import SpamPairsError, listing, warn
+from .inputs.pubs import Pub
+from .mitigation.preparer import Options, Preparer
+from .mitigation.shots.choice import correct_shots
+from .progress import with_progress
+
+_TICKS_PER_POINT = 100
+
+
+class Job(Protocol):
+    def result(self) -> object: ...
+
+
+OnePub: TypeAlias = PubResult | DataBin | BitArray | Mapping[Any, Any] | Sequence[str]
+ManyPubs: TypeAlias = Job | PrimitiveResult | Result | Sequence[OnePub]
+Circuits: TypeAlias = QuantumCircuit | Sequence[SamplerPubLike]
+Qubits: TypeAlias = Iterable[int] | Mapping[int, int] | Sequence[Iterable[int]]
+Clbits: TypeAlias = Iterable[int] | str | ClassicalRegister
+Seed: TypeAlias = int | np.random.Generator | None
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise SpamPairsError(
+            f"`seed` must be a whole number, 0 or more, or a NumPy Generator, not {seed!r}."
+        ) from error
+
+
+def correct_pubs(
+    preparer: Preparer,
+    pubs: Sequence[Pub],
+    options: Options,
+    rng: np.random.Generator,
+    progress: bool,
+) -> list[BitArray]:
+    """The pubs must have been read with ``KEEP_AS_READ``."""
+    if as_read := sorted({clbit for pub in pubs for clbit in pub.as_read}):
+        warn(
+            f"Clbit(s) {listing(as_read, 32)} hold mid-circuit readings, which the calibration "
+            "does not describe. They stay as they were read, and the others are corrected."
+        )
+    results, advance = [], _progress_bar(sum(map(len, pubs)), progress)
+    for pub in pubs:
+        width = len(pub.clbits)
+        points = [
+            pack(correct_shots(preparer, readings, options, rng, advance)[:, pub.output_of])
+            for readings in pub.points()
+        ]
+        shape = (*pub.shape, round(pub.data.shots or 0), -(-width // 8))
+        octets = np.array(points, np.uint8).reshape(shape)[..., ::-1]
+        results.append(BitArray(np.ascontiguousarray(octets), width))
+    advance(1)  # past the end, which closes the bar
+    return results
+
+
+def _progress_bar(points: int, wanted: bool) -> Callable[[float], None]:
+    """A function to call with each share of a point's work that gets done."""
+    total, due = points * _TICKS_PER_POINT, 0.0
+    ticks = iter(with_progress(range(total), total, wanted))
+
+    def advance(share: float) -> None:
+        nonlocal due
+        due += share * _TICKS_PER_POINT
+        while due >= 1:
+            next(ticks, None)
+            due -= 1
+
+    return advance

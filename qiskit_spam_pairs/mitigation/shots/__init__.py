@@ -1,0 +1,1 @@
+"""Corrected shots: as many strings again, distributed as they were before the readout."""

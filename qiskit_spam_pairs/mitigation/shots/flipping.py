@@ -1,0 +1,134 @@
+"""Undo the readout one step at a time, for shots whose strings need not repeat.
+
+A step flips its targets or does nothing, so it acts only on their conditional distribution, given
+the rest z of the shot: q(z) = e(z) + c(z) s(z). Here q is the chance that the first target reads
+1, and s the chance that it was 1. Turning a 1 into a 0 with chance max(q - s, 0) / q, and a 0 into
+a 1 with chance max(s - q, 0) / (1 - q), makes s out of q with the fewest flips. See "Corrected
+shots" in docs/method.md.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...bits import Bits, Floats, Ints
+from ...errors import warn
+from ...model.generators import Qubits
+from ..valid import project
+from .conditional import NoisyBit, fit_conditional, logistic
+from .features import Shots
+from .rounding import round_at_random
+from .steps import Step
+
+_BITS_AT_ONCE = 1 << 24  # more are split into parts; it bounds the memory, at about 200 MB
+_FITTED_SHOTS = 1 << 15  # more would add time, and little accuracy
+_BY_CHANCE = 2  # so many more unlikely readings than expected leave a bit nearly certain
+_FAR_IN_ERRORS = 6  # for a warning, which also needs a lack of half, more than rates drift
+_LEAST_CONTRAST = 0.01  # the tables of a noisy qubit can reach 0 in a rare state
+
+
+def undo_steps(
+    read: Bits,
+    masks: Bits | None,
+    steps: Sequence[Step],
+    rng: np.random.Generator,
+    advance: Callable[[float], object],
+) -> Bits:
+    """Corrected shots, (N, m).
+
+    Args:
+        read: The shots, (N, m). The first n bits are the model's; the rest only inform the fits.
+        masks: Where the qubits were flipped before the readout and the bits after it, (N, n).
+        advance: Is told each share of the work that gets done.
+    """
+    corrected = np.empty_like(read)
+    parts = min(-(-read.size // _BITS_AT_ONCE), len(read))
+    for rows in np.array_split(rng.permutation(len(read)), parts):
+        shots = Shots(read[rows], rng)
+        twirl = None if masks is None else np.array(masks[rows].T, order="C")
+        debt = _Debt()
+        for place, step in enumerate(steps):
+            shots.look_ahead([each.targets for each in steps[place:]])
+            _undo(step.targets, _channel(step, shots.bits, twirl), shots, debt, rng)
+            advance(1 / (parts * len(steps)))
+        debt.settle(shots, rng)
+        corrected[rows] = shots.bits.T
+    return corrected
+
+
+@dataclass
+class _Debt:
+    """Keeps the total number of flips unbiased where bits are nearly certain.
+
+    By chance, such a bit is misread more or less often than the model says. A surplus passes for
+    real, but a lack cannot make s negative. Over many qubits that would wear down every peak, so
+    the flips that some steps lacked are taken, in equal numbers, from what the others left.
+
+    Attributes:
+        expected: The number of unlikely readings that the model and the fits expect.
+        flips: How many of those were not found.
+        left: For each step, its targets, and the shots that kept an unlikely reading.
+    """
+
+    expected: float = 0.0
+    flips: float = 0.0
+    left: list[tuple[Qubits, Ints]] = field(default_factory=list)
+
+    def settle(self, shots: Shots, rng: np.random.Generator) -> None:
+        if self.flips <= 0:
+            return
+        counts: Floats = np.array([len(rows) for _, rows in self.left], float)
+        if self.flips - counts.sum() > max(self.expected / 2, _FAR_IN_ERRORS * self.expected**0.5):
+            warn(
+                f"These shots show about {self.expected - self.flips:.0f} misreadings where the "
+                f"calibration expects {self.expected:.0f}. Likely causes: they were selected or "
+                "corrected beforehand; the bits are not from the qubits named; the calibration is "
+                "stale; or it holds preparation errors (use `separate_preparation`)."
+            )
+        if self.flips < counts.sum():
+            counts -= project(counts, counts.sum() - self.flips)
+        for (targets, rows), count in zip(self.left, round_at_random(counts, rng), strict=True):
+            shots.flip(targets, rng.permutation(rows)[:count])
+
+
+def _channel(step: Step, bits: Bits, masks: Bits | None) -> NoisyBit:
+    """The step's effect on its first target, in each shot as it stands."""
+    states = bits if masks is None else bits[: len(masks)] ^ masks
+    here, there = (each.astype(np.float32) for each in step.chances(states.T))
+    read = bits[step.targets[0]].astype(np.float32)
+    return NoisyBit(
+        read, here + read * (there - here), (1 - here - there).clip(min=_LEAST_CONTRAST)
+    )
+
+
+def _undo(
+    targets: Qubits,
+    bit: NoisyBit,
+    shots: Shots,
+    debt: _Debt,
+    rng: np.random.Generator,
+) -> None:
+    read, first = bit.read, slice(_FITTED_SHOTS)
+    was_one = np.empty_like(read)
+    for rows, features in shots.features(targets, bit):
+        chosen, weights = fit_conditional(
+            bit.only(rows).only(first), features[:, first], len(shots.bits), list(targets)
+        )
+        was_one[rows] = logistic(weights.astype(np.float32) @ features[chosen])
+
+    reads_one = bit.chance_of_reading_one(was_one)
+    chances = ((reads_one - was_one) / (read + reads_one - 1)).clip(0, 1)
+    is_flipped = np.zeros(len(read), bool)
+    for alike in (np.flatnonzero(read), np.flatnonzero(1 - read)):
+        is_flipped[alike] = round_at_random(chances[alike], rng) > 0
+    shots.flip(targets, np.flatnonzero(is_flipped))
+
+    is_low = was_one < 0.5
+    misread = np.where(is_low, bit.rise, 1 - bit.rise - bit.contrast)
+    is_certain = np.minimum(was_one, 1 - was_one) < misread + _BY_CHANCE / len(read)
+    debt.expected += float(np.where(is_low, reads_one, 1 - reads_one) @ is_certain)
+    debt.flips += float(np.where(is_low, reads_one - read, read - reads_one) @ is_certain)
+    debt.left.append((targets, np.flatnonzero(is_certain & (read == is_low) & ~is_flipped)))

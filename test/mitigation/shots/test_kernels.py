@@ -1,0 +1,62 @@
+"""Each part of the correction of shots, against a plain twin."""
+
+import numpy as np
+import pytest
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
+from scipy.special import expit
+
+from qiskit_spam_pairs.bits import all_states
+from qiskit_spam_pairs.mitigation.shots.conditional import NoisyBit, fit_conditional
+from qiskit_spam_pairs.mitigation.shots.matching import match
+from qiskit_spam_pairs.mitigation.shots.rounding import round_at_random, share_out
+from qiskit_spam_pairs.mitigation.shots.steps import steps_to_undo
+from qiskit_spam_pairs.mitigator import calibration_of
+from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
+
+from ...devices import calibrate, small_device, true_matrix
+
+
+@pytest.mark.parametrize(
+    "backend",
+    [
+        small_device(),
+        CorrelatedReadoutBackend(
+            [(0.01, 0.04)] * 4, joint_flips=[((0, 1, 3), 0.05), ((1, 2), 0.03)]
+        ),
+    ],
+)
+def test_the_steps_multiply_to_the_devices_matrix(backend, rng):
+    model = calibration_of(calibrate(backend, 50_000, seed=0)).model
+    codes = np.arange(2**model.size)
+    matrix = np.eye(len(codes))
+    for step in reversed(steps_to_undo(model, rng)):
+        moved = matrix * step.chances(all_states(model.size))[0].reshape(-1, 1)
+        matrix = matrix - moved + moved[codes ^ sum(1 << qubit for qubit in step.targets)]
+    assert np.abs(matrix - true_matrix(backend)).max() < 0.008
+
+
+def test_fit_finds_the_features_behind_the_noise(rng):
+    features = np.vstack([rng.choice([-1, 1], (30, 40_000)), np.ones(40_000)]).astype(np.float32)
+    was_one = rng.random(40_000) < expit(1.5 * features[3] - 0.7 * features[8] + 0.4)
+    features[0] = 2.0 * was_one - 1
+    read = rng.random(40_000) < np.where(was_one, 0.8, 0.1)
+    bit = NoisyBit(*np.float32(np.broadcast_arrays(read, 0.1, 0.7)))
+    chosen, weights = fit_conditional(bit, features, 30, barred=[0])
+    found = dict(zip(chosen, weights, strict=True))
+    assert found == pytest.approx({3: 1.5, 8: -0.7, 30: 0.4}, abs=0.07)
+
+
+def test_matching_changes_nearly_as_few_bits_as_the_best_assignment(rng):
+    shots = rng.integers(0, 2, (600, 6), np.uint8)
+    moved = match(shots, all_states(6), rng.dirichlet(np.full(64, 5)), rng)
+    distances = cdist(shots, moved, "cityblock")
+    assert 0 < (moved != shots).sum() <= 1.2 * distances[linear_sum_assignment(distances)].sum()
+
+
+def test_rounding_is_unbiased_and_keeps_the_total(rng):
+    values = np.array([0.2, 1.5, 0, 0.05, 3])
+    draws = np.array([round_at_random(values, rng) for _ in range(2000)])
+    assert draws.mean(axis=0) == pytest.approx(values, abs=0.04)
+    assert (np.abs(draws - values) < 1).all()
+    assert {share_out(rng.random(9), 100, rng).sum() for _ in range(50)} == {100}
