@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from datetime import datetime
-from typing import Any, NoReturn, overload
+from typing import TYPE_CHECKING, Any, NoReturn, overload
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray
+from qiskit.providers import BackendV2
+from qiskit.transpiler import Target
 from qiskit_experiments.data_processing import BaseReadoutMitigator, LocalReadoutMitigator
 from qiskit_experiments.framework import ExperimentData
 from qiskit_experiments.library.tomography.basis import MeasurementBasis
@@ -30,7 +32,15 @@ from .correction import Corrector, read_options
 from .errors import SpamPairsError, listing, warn
 from .execution.calibration_run import CalibrationRun, read_collected, read_experiment_data
 from .execution.collection import collect_jobs, recover_downloads
-from .inputs.arguments import calibrated_qubits, coupling_edges, index_list, one_of, whole_number
+from .exports import pauli_lindblad_map, target_with_errors
+from .inputs.arguments import (
+    MAX_INDEX,
+    calibrated_qubits,
+    coupling_edges,
+    index_list,
+    one_of,
+    whole_number,
+)
 from .inputs.batches import read_pubs
 from .inputs.calibration_counts import read_calibration_counts
 from .inputs.observables import one_for_each
@@ -48,6 +58,9 @@ from .storage.saved_format import from_document, to_text
 from .storage.stored_results import raise_any_failure, replace_stored_mitigator, stored_mitigators
 from .tomography import MAX_TOMOGRAPHY_QUBITS, CorrelatedMeasurementBasis
 from .verdict.findings import Verdict, flaws_on_use, missing_finding
+
+if TYPE_CHECKING:
+    from qiskit.quantum_info import PauliLindbladMap
 
 
 class PairCorrelatedMitigator(BaseReadoutMitigator):
@@ -614,6 +627,34 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         if flaws := flaws_on_use(self.verdict, chosen):
             warn(flaws)
         return CorrelatedMeasurementBasis(chosen, dense_matrix(model))
+
+    def to_pauli_lindblad_map(self, num_qubits: int | None = None) -> PauliLindbladMap:
+        """The readout under measurement twirling, as X generators on physical qubits.
+
+        Pass it to qiskit-mitigation as ``measure_noise_data``. It holds the pairs, the weak ones
+        and the clusters, and leaves out the :attr:`preparation_errors`. Qubits that were not
+        calibrated have no errors in it, and dead ones a fidelity near 0. Some rates may be
+        negative. It needs Qiskit 2.1.
+
+        Args:
+            num_qubits: The width of the map. By default that of the device if it is known, and
+                otherwise just enough for the calibrated qubits.
+        """
+        if num_qubits is None:
+            num_qubits = max(self.provenance.device_qubits or 0, max(self.qubits) + 1)
+        width = whole_number(num_qubits, "num_qubits", 1)
+        if width > MAX_INDEX:
+            raise SpamPairsError(f"`num_qubits` is limited to {MAX_INDEX}, not {width}.")
+        return pauli_lindblad_map(self._calibration.model, self.verdict.dead_qubits, width)
+
+    def to_target(self, target: Target | BackendV2) -> Target:
+        """A copy of the ``Target``, with the measured readout errors, for the transpiler.
+
+        A calibrated qubit's ``measure`` gets its mean flip rate, crosstalk included, and a dead
+        qubit's gets 1. Everything else stays as it was. A backend stands for its ``target``.
+        """
+        given = target.target if isinstance(target, BackendV2) else target
+        return target_with_errors(self._calibration.model, self.verdict.dead_qubits, given)
 
     def __repr__(self) -> str:
         backend = f" of {self.provenance.backend!r}" if self.provenance.backend else ""

@@ -12,6 +12,7 @@ from .ibm_stand_in import HERON, NIGHTHAWK, Server, needs_executor
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 HARDWARE = ROOT / "docs" / "hardware.md"
+OPTIONAL = ["qiskit_mitigation"]  # it does not install beside the oldest supported Qiskit
 EXAMPLE = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
 # Aer's random numbers may differ between versions, so decimals need only be close.
 DECIMAL = re.compile(r"-?\d+\.\d+")
@@ -45,6 +46,9 @@ def run_examples(page, capsys, compare=True):
     ids=lambda page: page.name,
 )
 def test_examples(page, monkeypatch, tmp_path, capsys):
+    for name in OPTIONAL:
+        if any(f"from {name} " in code for code, _ in examples(page)):
+            pytest.importorskip(name)
     provide_what_a_reader_has(monkeypatch, tmp_path)
     run_examples(page, capsys)
 

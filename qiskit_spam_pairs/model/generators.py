@@ -11,21 +11,24 @@ G = ln(1 + 4 C / ((1 - 2 p_i)(1 - 2 p_j))) / 4.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from itertools import combinations
 
 import numpy as np
 
-from ..bits import Floats
+from ..bits import Floats, all_states
+from .readout_model import ReadoutModel
 
 Qubits = tuple[int, ...]
 """Indices into a register, in ascending order."""
 
 _LEAST_RATIO = 1e-3  # only noise on a nearly dead qubit takes a ratio of fidelities below this
+_NEGLIGIBLE_RATE = 1e-8  # all the pairs of a chip at this rate move no parity by 0.1%
 
 
-def subsets(qubits: Qubits, smallest: int = 1) -> Iterator[Qubits]:
-    for size in range(smallest, len(qubits) + 1):
+def subsets(qubits: Qubits) -> Iterator[Qubits]:
+    for size in range(1, len(qubits) + 1):
         yield from combinations(qubits, size)
 
 
@@ -53,6 +56,43 @@ def covering_rate(
         ratios[subset] = ratio
         total += (-1) ** len(subset) * np.log(np.maximum(ratio, _LEAST_RATIO))
     return total / 2 ** len(qubits)
+
+
+def twirled_flip_rates(model: ReadoutModel) -> Floats:
+    """Each qubit's chance of being misread, averaged over all prepared states, (n,)."""
+    rates = model.average_flip_rates().mean(axis=1)
+    if model.weak is not None:
+        rates += (model.weak.offsets + model.weak.shifts.sum(axis=1) / 2) * (1 - 2 * rates)
+    return rates.clip(0, 1)
+
+
+def twirled_generators(model: ReadoutModel) -> dict[Qubits, float]:
+    """The rate l_S of each event of the channel that is averaged over all prepared states.
+
+    Two flip rates that depend on the same bit rise and fall together over those states. With a_ik
+    the slope of p_i on the sign of bit k, that adds sum_k a_ik a_jk to their covariance.
+    """
+    contrasts = 1 - 2 * twirled_flip_rates(model)
+    slopes = np.zeros((model.size, model.size))
+    for qubit, factor in enumerate(model.flips):
+        signs = 2.0 * all_states(len(factor.scope)) - 1
+        slopes[qubit, list(factor.scope)] = factor.table @ signs / len(signs)
+    if model.weak is not None:
+        slopes += model.weak.shifts / 2 * contrasts[:, None]
+    small = slopes @ slopes.T / np.outer(contrasts, contrasts)
+    if model.weak is not None:
+        small += model.weak.joint
+
+    cumulants = {tuple(sorted(each.targets)): each.table.mean() for each in model.joints}
+    covering = [(key, covering_rate(key, k, cumulants, contrasts)) for key, k in cumulants.items()]
+    covering += [((qubit,), -np.log(contrast) / 2) for qubit, contrast in enumerate(contrasts)]
+    pairs = np.argwhere(np.triu(np.abs(small) > _NEGLIGIBLE_RATE, 1)).tolist()
+    covering += [((i, j), small[i, j]) for i, j in pairs]
+    rates: dict[Qubits, float] = defaultdict(float)
+    for qubits, rate in covering:
+        for subset in subsets(qubits):
+            rates[subset] += (-1) ** (len(qubits) - len(subset)) * float(rate)
+    return dict(sorted(rates.items(), key=lambda item: (len(item[0]), item[0])))
 
 
 def chance_of(rate: Floats) -> Floats:

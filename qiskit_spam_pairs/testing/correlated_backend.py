@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,13 @@ from ..inputs.arguments import index_list
 from ..inputs.calibration_counts import parse_states
 from ..inputs.measurement_map import MeasurementMap
 from .base import JobState, ShotBackend, classical_readings
-from .noisy_circuits import simulate, with_noisy_readings, with_wrong_starts
+from .noisy_circuits import simulate, with_cz_errors, with_noisy_readings, with_wrong_starts
 
 _SHOTS_AT_ONCE = 1 << 14
 
 
 class CorrelatedReadoutBackend(ShotBackend):
-    """Runs circuits without gate errors, then applies correlated errors to the final readings.
+    """Runs circuits, by default without gate errors, and misreads their final readings.
 
     Circuits of X gates and readings are evaluated directly, and others by Aer. There, mid-circuit
     measurements are without error unless ``transitions`` is given. It works with ``run`` and with
@@ -43,6 +44,7 @@ class CorrelatedReadoutBackend(ShotBackend):
         transitions: For each qubit, the chances that a reading excites a 0 and that it decays a 1.
             Half of each comes early enough to be read. With this, mid-circuit readings outside
             control flow are misread too, by ``flip_rates`` alone.
+        cz_error: The chance that a ``cz`` gate depolarises its two qubits.
         coupling_map: The couplings. By default every qubit is coupled to every other.
         coordinates: An (x, y) position for each qubit.
         seed: Makes the sequence of runs reproducible. Each circuit has its own noise.
@@ -54,11 +56,16 @@ class CorrelatedReadoutBackend(ShotBackend):
         joint_flips: As given.
         reset_errors: As given, in an array, or None.
         transitions: As given, in an array, or None.
+        cz_error: As given.
     """
 
+    flip_rates: Floats
+    spectator_effects: tuple[tuple[int, tuple[int, ...], tuple[float, ...]], ...]
+    joint_flips: tuple[tuple[Any, ...], ...]
     # Defaults for backends that an earlier release pickled.
     reset_errors: Floats | None = None
     transitions: Floats | None = None
+    cz_error = 0.0
 
     def __init__(
         self,
@@ -68,6 +75,7 @@ class CorrelatedReadoutBackend(ShotBackend):
         joint_flips: Iterable[tuple[Any, ...]] = (),
         reset_errors: ArrayLike | None = None,
         transitions: ArrayLike | None = None,
+        cz_error: float = 0.0,
         coupling_map: Iterable[Iterable[int]] | None = None,
         coordinates: Sequence[Sequence[float]] | None = None,
         seed: int | None = None,
@@ -103,11 +111,14 @@ class CorrelatedReadoutBackend(ShotBackend):
             )
         for qubits, _, *state in joint:
             parse_states(state or [0], len(qubits), "states of the joint flips")
+        if not (isinstance(cz_error, Real) and 0 <= cz_error <= 1):
+            raise SpamPairsError(f"`cz_error` must be a probability, not {cz_error!r}.")
         super().__init__(name, range(len(rates)), coupling_map, seed)
         freeze(rates)
         self.flip_rates, self.spectator_effects, self.joint_flips = rates, effects, joint
         self.reset_errors = _pair_per_qubit(reset_errors, len(rates), "reset_errors")
         self.transitions = _pair_per_qubit(transitions, len(rates), "transitions")
+        self.cz_error = float(cz_error)
         points = None if coordinates is None else np.array(coordinates).tolist()
         upstream.set_configuration(self, coords=points)
 
@@ -208,6 +219,8 @@ class CorrelatedReadoutBackend(ShotBackend):
         if self.transitions is not None and measured.obstacles:
             final = {measured.place_of[clbit] for clbit in qubit_of}
             circuit = with_noisy_readings(circuit, final, self.flip_rates, self.transitions)
+        if self.cz_error:
+            circuit = with_cz_errors(circuit, self.cz_error)
         if wrong_start.any():
             used = {*active, *measured.qubit_of.values()}
             circuit = with_wrong_starts(circuit, {q: wrong_start[q] for q in sorted(used)})

@@ -1,4 +1,4 @@
-"""Run a circuit on Aer, with wrong starts and noisy mid-circuit readings written into it."""
+"""Run a circuit on Aer, with wrong starts, gate errors and noisy readings written into it."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import pauli_error, reset_error
+from qiskit_aer.noise import depolarizing_error, pauli_error, reset_error
 
 from ..bits import Bits, Floats, from_integers
 from ..errors import SpamPairsError
@@ -21,6 +21,18 @@ def with_wrong_starts(circuit: QuantumCircuit, chances: dict[int, float]) -> Qua
         if chance:
             noisy.append(pauli_error([("X", chance), ("I", 1 - chance)]), [qubit])
     return noisy.compose(circuit)
+
+
+def with_cz_errors(circuit: QuantumCircuit, chance: float) -> QuantumCircuit:
+    noisy, error = circuit.copy_empty_like(), depolarizing_error(chance, 2).to_instruction()
+    for step in circuit.data:
+        if step.is_control_flow():
+            blocks = [with_cz_errors(block, chance) for block in step.operation.blocks]
+            step = step.replace(operation=step.operation.replace_blocks(blocks))
+        noisy.append(step)
+        if step.name == "cz":
+            noisy.append(error, step.qubits)
+    return noisy
 
 
 def with_noisy_readings(

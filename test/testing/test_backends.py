@@ -173,3 +173,15 @@ def test_m3_calibrates_on_a_testing_backend():
     assert peer.single_qubit_cals[2] == pytest.approx(
         np.array([[0.98, 0.1], [0.02, 0.9]]), abs=0.015
     )
+
+
+def test_each_cz_depolarises_its_qubits():
+    circuit = QuantumCircuit(2)
+    circuit.cz(0, 1)
+    circuit.cz(0, 1)
+    circuit.measure_all()
+    backend = CorrelatedReadoutBackend([(0, 0)] * 2, cz_error=0.2, seed=0)
+    counts = backend.run(circuit, shots=20_000).result().get_counts()
+    assert counts["00"] / 20_000 == pytest.approx(0.64 + 0.36 / 4, abs=0.01)
+    with pytest.raises(SpamPairsError, match="`cz_error` must be a probability"):
+        CorrelatedReadoutBackend([(0, 0)], cz_error=2)

@@ -1,0 +1,71 @@
+"""The model in the forms that other tools take: a Pauli-Lindblad map, and a transpiler's Target."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Collection
+from typing import TYPE_CHECKING
+
+import numpy as np
+import qiskit
+from qiskit import quantum_info
+from qiskit.transpiler import InstructionProperties, Target
+
+from .errors import SpamPairsError, listing, warn
+from .model.generators import twirled_flip_rates, twirled_generators
+from .model.readout_model import ReadoutModel
+
+if TYPE_CHECKING:
+    from qiskit.quantum_info import PauliLindbladMap
+
+_DEAD_RATE = 3.5  # a fidelity of 0.001, where 0 would take an infinite rate
+
+
+def pauli_lindblad_map(model: ReadoutModel, dead: Collection[int], width: int) -> PauliLindbladMap:
+    """On ``width`` physical qubits, of which ``dead`` cannot be corrected."""
+    if not hasattr(quantum_info, "PauliLindbladMap"):
+        raise SpamPairsError(
+            f"Qiskit {qiskit.__version__} has no PauliLindbladMap. Install Qiskit 2.1 or later."
+        )
+    if width <= max(model.qubits):
+        raise SpamPairsError(
+            f"A map on {width} qubits cannot hold the physical qubit {max(model.qubits)}. Pass the "
+            "`num_qubits` of the device."
+        )
+    # No rate gives the negative fidelity of a qubit that is mostly misread.
+    inverted = np.array(model.qubits)[twirled_flip_rates(model) >= 0.5].tolist()
+    lost = sorted({*dead, *inverted})
+    if lost:
+        warn(
+            f"Qubit(s) {listing(lost)} are dead or mostly misread. The map gives them a fidelity "
+            "near 0, so observables on them will be meaningless. The other qubits remain usable."
+        )
+    kept = [index for index, qubit in enumerate(model.qubits) if qubit not in lost]
+    alive = model.restrict(kept, range(model.size))
+    terms = [("X", [qubit], _DEAD_RATE) for qubit in lost]
+    for indices, rate in twirled_generators(alive).items() if kept else ():
+        terms.append(("X" * len(indices), sorted(alive.qubits[i] for i in indices), rate))
+    return quantum_info.PauliLindbladMap.from_sparse_list(terms, width)
+
+
+def target_with_errors(model: ReadoutModel, dead: Collection[int], target: Target) -> Target:
+    if not isinstance(target, Target):
+        raise SpamPairsError(f"Expected a Target, not a {type(target).__name__}.")
+    if "measure" not in target or None in target["measure"]:
+        raise SpamPairsError(
+            "This Target has no `measure` on single qubits that could hold their errors. Pass the "
+            "`target` of the device that was calibrated."
+        )
+    if beyond := [qubit for qubit in model.qubits if qubit >= target.num_qubits]:
+        raise SpamPairsError(
+            f"This Target has {target.num_qubits} qubits, and lacks the calibrated qubit(s) "
+            f"{listing(beyond)}. Pass the `target` of the device that was calibrated."
+        )
+    updated = copy.deepcopy(target)
+    for qubit, rate in zip(model.qubits, twirled_flip_rates(model).tolist(), strict=True):
+        # A provider may have taken a faulty qubit's measurement out.
+        if (qubit,) in target["measure"]:
+            duration = getattr(target["measure"][qubit,], "duration", None)
+            properties = InstructionProperties(duration, 1.0 if qubit in dead else rate)
+            updated.update_instruction_properties("measure", (qubit,), properties)
+    return updated
