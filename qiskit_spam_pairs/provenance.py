@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from datetime import datetime, timezone
+from enum import Enum, auto
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,18 @@ class Provenance:
     default_rep_delay: float | None = None
     operations: tuple[str, ...] = ()
     init_qubits: bool = True
+
+
+class RunningOrder(Enum):
+    """What is known of the order in which a calibration's circuits ran.
+
+    In a shot loop the circuits take turns, shot by shot, so drift affects them all alike.
+    """
+
+    UNSTATED = auto()  # counts, or a provider that says nothing of it
+    ONE_LOOP = auto()
+    SEVERAL_LOOPS = auto()
+    UNKNOWN = auto()  # gate twirling, or chunks that leave a circuit with several predecessors
 
 
 def to_timestamp(moment: datetime) -> str:

@@ -10,7 +10,7 @@ from qiskit.result import QuasiDistribution
 from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_experiments.framework import ExperimentData
-from qiskit_ibm_runtime import SamplerV2
+from qiskit_ibm_runtime import Batch, SamplerV2
 
 import qiskit_spam_pairs
 from qiskit_spam_pairs import upstream
@@ -59,7 +59,28 @@ def a_simulator_can_be_changed():
     return original.options.shots != 7 and twin.configuration().coords == [[1, 2]]
 
 
+def a_sampler_can_move_to_a_batch():
+    sampler, batch = SamplerV2(small_device()), Batch(small_device())
+    with batch:
+        is_seen = upstream.session_of(sampler) is batch and not upstream.is_closed(batch)
+    moved = upstream.in_session(sampler, batch)
+    return is_seen and upstream.is_closed(batch) and (moved.mode, sampler.mode) == (batch, None)
+
+
+def seeds_can_be_replaced():
+    samplers = StatevectorSampler(seed=1), AerSampler(seed=1)
+    return all((upstream.with_seed(each, 2).seed, each.seed) == (2, 1) for each in samplers)
+
+
+def a_finished_job_is_not_about_to_run():
+    job = StatevectorSampler().run(experiment([0]).circuits())
+    return bool(job.result()) and not upstream.is_about_to_run(job)
+
+
 CHECKS = {
+    "Sampler._mode, Session._active and get_cm_session": a_sampler_can_move_to_a_batch,
+    "Sampler._seed": seeds_can_be_replaced,
+    "PrimitiveJob._future": a_finished_job_is_not_about_to_run,
     "Sampler._backend": samplers_name_their_backend,
     "BaseExperiment._backend_run": lambda: upstream.prefers_backend_run(experiment([0])) is False,
     "StoreInitArgs.__init_kwargs__": stored_arguments_can_be_replaced,

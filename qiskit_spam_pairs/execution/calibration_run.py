@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import datetime
 from typing import Any
 
 from qiskit_experiments.framework import ExperimentData
 
-from ..bits import Bits
 from ..errors import SpamPairsError, listing
 from ..fitting.moments import Circuit, Moments
 from ..inputs.arguments import coupling_edges, index_list
 from ..inputs.calibration_counts import parse_states, tally_of
-from ..provenance import Provenance, to_datetime, to_timestamp
+from ..provenance import Provenance, RunningOrder, to_datetime, to_timestamp
 from .collection import CircuitResult, Collected, collect_experiment_data
 from .devices import describe_device
+from .order import predecessors
 from .run_record import RunRecord
 from .settings import Settings
 from .submission import DESCRIPTION_KEY
@@ -31,6 +31,7 @@ class CalibrationRun:
     Attributes:
         description: What the experiment planned: its states, neighbourhoods, estimator and prior.
         missing: The planned states that returned no data.
+        order: What is known of the order in which the circuits ran.
     """
 
     qubits: tuple[int, ...]
@@ -38,6 +39,7 @@ class CalibrationRun:
     provenance: Provenance
     description: Mapping[str, Any]
     missing: Sequence[str]
+    order: RunningOrder = RunningOrder.UNSTATED
 
 
 def read_collected(collected: Collected, wanted: Sequence[int] = ()) -> CalibrationRun:
@@ -106,6 +108,7 @@ def read_experiment_data(data: ExperimentData) -> CalibrationRun:
         metadata[_RECORDED_KEY] = {
             "time": first.time and to_timestamp(first.time),
             "settings": first.settings and asdict(first.settings),
+            "loops": {r.job_id: list(map(list, r.loops)) for r in runs if r.loops is not None},
         }
     return _read(qubits, circuits, runs, description, data.end_datetime)
 
@@ -121,9 +124,11 @@ def _recorded_runs(description: Mapping[str, Any], end: datetime | None) -> list
     fields = recorded.get("settings") or description.get("settings")
     if fields is None and description.get("twirled") is not None:  # as format 1 stored it
         fields = {"twirls_measurements": description["twirled"]}
+    run = RunRecord(None, to_datetime(recorded.get("time") or end), fields and Settings(**fields))
     return [
-        RunRecord(None, to_datetime(recorded.get("time") or end), fields and Settings(**fields))
-    ]
+        replace(run, job_id=job_id, loops=tuple(map(tuple, loops)))
+        for job_id, loops in (recorded.get("loops") or {}).items()
+    ] or [run]
 
 
 def _agreed(runs: Sequence[RunRecord]) -> RunRecord:
@@ -157,8 +162,10 @@ def _read(
     twirled = None if settings is None else settings.twirls_measurements
     labels = [circuit.metadata["state_label"] for circuit in circuits]
     states = parse_states(labels, size)
-    # Twirling leaves each qubit in a random state, so the order says nothing.
-    previous = [None] * len(states) if twirled else _predecessors(circuits, states)
+    before, order = predecessors(circuits, runs)
+    if twirled:  # each qubit is left in a random state, so the order does not matter
+        before, order = [None] * len(states), RunningOrder.UNSTATED
+    previous = [None if place is None else states[place] for place in before]
     randomizations = set()
 
     def read() -> Iterator[Circuit]:
@@ -192,7 +199,7 @@ def _read(
         init_qubits=settings is None or settings.init_qubits,
     )
     missing = sorted(set(description.get("planned_states", ())) - set(labels))
-    return CalibrationRun(qubits, moments, provenance, description, missing)
+    return CalibrationRun(qubits, moments, provenance, description, missing, order)
 
 
 def _blocks_of(circuit: CircuitResult, settings: Settings | None) -> int:
@@ -203,23 +210,3 @@ def _blocks_of(circuit: CircuitResult, settings: Settings | None) -> int:
     # If it is unknown whether there was twirling, blocks of the usual size do no harm.
     count, size = (settings or Settings(twirls_measurements=True)).blocks(shots)
     return count if count * size == shots else 1
-
-
-def _predecessors(circuits: Sequence[CircuitResult], states: Bits) -> list[Bits | None]:
-    """A job runs one shot of each circuit in turn, so its first circuit follows its last."""
-    jobs: dict[tuple[Any, Any], list[int]] = {}
-    for place, circuit in enumerate(circuits):
-        jobs.setdefault((circuit.job_id, circuit.metadata.get("job")), []).append(place)
-    previous: list[Bits | None] = [None] * len(circuits)
-    for (job_id, job), places in jobs.items():
-        indices = [circuits[place].metadata.get("index") for place in places]
-        if None not in indices and len(set(indices)) == len(indices):
-            places = [place for _, place in sorted(zip(indices, places, strict=True))]
-        elif job_id is None:
-            continue
-        if job_id is None and job is None:
-            continue
-        for before, place in zip([places[-1], *places], places, strict=False):
-            if not circuits[place].metadata.get("follows_foreign"):
-                previous[place] = states[before]
-    return previous

@@ -26,6 +26,7 @@ class CircuitResult:
     Attributes:
         counts: Counts, or a ``BitArray``.
         memory: The shots in order, as bit strings, if ``counts`` has lost their order.
+        pub: Its place among the pubs of its job, if known.
     """
 
     metadata: Mapping[str, Any]
@@ -33,6 +34,7 @@ class CircuitResult:
     job_id: str | None = None
     memory: Sequence[str] | None = None
     randomizations: int | None = None
+    pub: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +124,7 @@ def circuits_in(result: Any, job_id: str | None) -> Iterator[CircuitResult]:
             for labels, counts in _components(metadata, result.get_counts(index)):
                 yield CircuitResult(labels, counts, job_id)
         return
-    for pub in result:
+    for place, pub in enumerate(result):
         metadata = getattr(pub, "metadata", None)
         labels = metadata.get("circuit_metadata") if isinstance(metadata, Mapping) else None
         if labels and ("state_label" in labels or "composite_metadata" in labels):
@@ -130,7 +132,7 @@ def circuits_in(result: Any, job_id: str | None) -> Iterator[CircuitResult]:
             if not isinstance(bits, BitArray):
                 raise SpamPairsError(IQ_DATA)
             for own, counts in _components(labels, bits):
-                yield CircuitResult(own, counts, job_id, None, randomizations_of(pub))
+                yield CircuitResult(own, counts, job_id, None, randomizations_of(pub), place)
 
 
 def _components(metadata: Mapping[str, Any], counts: Any) -> Iterator[tuple[Any, Any]]:

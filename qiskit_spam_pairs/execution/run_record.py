@@ -24,6 +24,8 @@ class RunRecord:
         settings: The Sampler's settings. They are the defaults for a way of running that has none.
         is_stand_in: Whether the runtime ran a simulation in place of the backend.
         last_time: When the last of its chunks began, if it ran in several. ``time`` is the first's.
+        loops: The pubs of each of its distinct chunks, in the order given. It is empty if the
+            result has chunks but does not say what ran in them.
     """
 
     backend: Any = None
@@ -31,6 +33,8 @@ class RunRecord:
     settings: Settings | None = None
     is_stand_in: bool = False
     last_time: datetime | None = None
+    job_id: str | None = None
+    loops: tuple[tuple[int, ...], ...] | None = None
 
     @property
     def backend_name(self) -> str | None:
@@ -58,6 +62,8 @@ def read_run(job: Any = None, result: Any = None) -> RunRecord:
         Settings.from_options(options) if options or is_untwirled else None,
         program is not None and runtime_would_replace(backend),
         max(starts, default=None),
+        _ask(job, lambda: job.job_id()),
+        _loops_in(result),
     )
 
 
@@ -88,6 +94,16 @@ def _spans_in(result: Any) -> list[Any]:
         or look_up(metadata, "execution", "execution_spans")
         or ()
     )
+
+
+def _loops_in(result: Any) -> tuple[tuple[int, ...], ...] | None:
+    loops = []
+    for span in _spans_in(result):
+        if (parts := look_up(span, "parts")) is not None:
+            loops.append(tuple(int(look_up(part, "idx_item")) for part in parts))
+        elif (pubs := look_up(span, "pub_idxs")) is not None:
+            loops.append(tuple(map(int, pubs)))
+    return tuple(dict.fromkeys(filter(None, loops))) if loops else None
 
 
 def _ask(job: Any, question: Callable[[], Any]) -> Any:

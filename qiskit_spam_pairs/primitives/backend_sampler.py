@@ -7,8 +7,8 @@ are only counts, and hides the provider's jobs from ``status`` and ``cancel``.
 from __future__ import annotations
 
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,6 @@ from ..bits import Bits, from_integers
 from ..errors import SpamPairsError
 from ..execution.jobs import StatusJob, cancel_all, status_of, status_of_all
 from ..execution.settings import look_up
-from ..inputs.counts import IQ_DATA
 from ..provenance import to_datetime
 from .description import without_description
 
@@ -37,7 +36,7 @@ class BackendSampler(BaseSamplerV2):
         seed = look_up(backend.options, "seed_simulator")
         # One seed for every job would give each the same noise.
         self._seeds = None if seed is None else np.random.default_rng(seed)
-        self._submitter = _Submitter()
+        self._turns = _InTurn()
 
     def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> BackendJob:
         coerced = [SamplerPub.coerce(pub, shots or self.options.default_shots) for pub in pubs]
@@ -47,14 +46,27 @@ class BackendSampler(BaseSamplerV2):
             options["seed_simulator"] = self.options.seed_simulator
         elif self._seeds is not None:
             options.setdefault("seed_simulator", int(self._seeds.integers(1 << 30)))
-        return BackendJob(self.backend, coerced, options, self._submitter)
+        return BackendJob(self.backend, coerced, options, self._turns)
 
 
-class _Submitter(ThreadPoolExecutor):
-    """Some backends simulate inside ``run``. One thread keeps the jobs in order, for the seeds."""
+class _InTurn:
+    """Runs calls in the background, since some backends simulate inside ``run``.
+
+    They run one after the other, so that a seeded backend gives the same shots each time.
+    """
 
     def __init__(self) -> None:
-        super().__init__(max_workers=1)
+        self._last: list[Future[None]] = []
+
+    def start(self, call: Callable[[], None]) -> Future[None]:
+        def in_turn(earlier: list[Future[None]]) -> None:
+            wait(earlier)
+            call()
+
+        executor = ThreadPoolExecutor(max_workers=1)
+        self._last = [future := executor.submit(in_turn, self._last)]
+        executor.shutdown(wait=False)
+        return future
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return type(self), ()
@@ -72,13 +84,13 @@ class BackendJob(StatusJob):
         backend: BackendV2,
         pubs: Sequence[SamplerPub],
         options: Mapping[str, Any],
-        submitter: ThreadPoolExecutor,
+        turns: _InTurn,
     ) -> None:
         super().__init__(str(uuid.uuid4()))
         self.jobs: list[Any] = []
         self._pubs, self._names = pubs, list[list[str]]()
         self._is_cancelled, self._result = False, None
-        self._submission: Future[None] = submitter.submit(self._submit, backend, options)
+        self._submission = turns.start(lambda: self._submit(backend, options))
 
     def _submit(self, backend: BackendV2, options: Mapping[str, Any]) -> None:
         circuits = []
@@ -150,12 +162,12 @@ def _in_order(result: Result, names: list[str], job: Any) -> list[ExperimentResu
 
 
 def _shots_in(entry: ExperimentResult, circuit: QuantumCircuit) -> Bits:
-    """One row for each shot. Counts have lost their order, so they get a random one."""
+    """One row of bits, or of IQ points, for each shot. Counts get a random order."""
     data, width = entry.data.to_dict(), circuit.num_clbits
     memory, counts = data.get("memory"), data.get("counts")
     if memory is not None and len(memory):
         if np.ndim(memory[0]):
-            raise SpamPairsError(IQ_DATA)
+            return np.array(memory) @ [1, 1j]
         return _bits_of(memory, width)
     if counts:
         rows = np.repeat(_bits_of(counts, width), list(counts.values()), axis=0)
@@ -178,6 +190,11 @@ def _bits_of(keys: Iterable[str | int], width: int) -> Bits:
 
 def _pub_result(pub: SamplerPub, shots: Sequence[Bits]) -> SamplerPubResult:
     circuit = pub.circuit
+    metadata = {"shots": pub.shots, "circuit_metadata": circuit.metadata}
+    if any(map(np.iscomplexobj, shots)):
+        points = np.reshape(shots, (*pub.shape, *shots[0].shape))
+        data = DataBin(**{register.name: points for register in circuit.cregs}, shape=pub.shape)
+        return SamplerPubResult(data, metadata)
     # A device that discards shots leaves the points of a sweep with unequal numbers of them.
     count = min(map(len, shots), default=pub.shots)
     bits = np.array([rows[:count] for rows in shots], bool)
@@ -188,5 +205,4 @@ def _pub_result(pub: SamplerPub, shots: Sequence[Bits]) -> SamplerPubResult:
         )
         for register in circuit.cregs
     }
-    metadata = {"shots": count, "circuit_metadata": circuit.metadata}
-    return SamplerPubResult(DataBin(**arrays, shape=pub.shape), metadata)
+    return SamplerPubResult(DataBin(**arrays, shape=pub.shape), metadata | {"shots": count})

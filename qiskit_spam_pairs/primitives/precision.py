@@ -46,7 +46,7 @@ def aims(terms: Terms) -> Floats:
     """The standard error that each observable is to reach, in its own units."""
     sizes = [sum(map(abs, observable.values())) for observable in terms.observables]
     unit = np.array(sizes) if _is_relative(terms) else np.ones(len(sizes))
-    return (terms.precision or DEFAULT_PRECISION) * unit
+    return _precision(terms) * unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,19 +72,14 @@ def forecast(terms: Terms, errors: Floats, calibration_shots: float) -> Forecast
     contrasts = np.maximum(abs(1 - 2 * errors), 1 / _MOST_GAIN)
     uncertainty = 8 * errors * (1 - errors) / (calibration_shots * contrasts**2)
     variances = np.zeros((len(terms.observables), terms.num_bases))
-    calibration, squares = np.zeros((2, len(terms.observables)))
+    calibration = np.zeros(len(terms.observables))
     for row, observable in enumerate(terms.observables if terms.num_bases else ()):
         for label, value in observable.items():
             support = np.frombuffer(label.encode(), np.uint8) != ord("I")
             gain = 1 / max(float(np.prod(contrasts[support])) ** 2, 1 / _MOST_GAIN)
             variances[row, terms.basis_of[label]] += value**2 * gain
             calibration[row] += value**2 * uncertainty[support].sum()
-            squares[row] += value**2
-    if _is_relative(terms):
-        # The error of 1 / precision^2 shots in each basis, which is within the aim.
-        goals = squares * (terms.precision or DEFAULT_PRECISION) ** 2
-    else:
-        goals = aims(terms) ** 2
+    goals = _planned_errors(terms) ** 2
     if terms.precision is not None:
         # Room is left for half of the calibration's largest share. Beyond the aim, shots help less
         # and less, and the goal rises to twice that share. The two lines meet at the aim.
@@ -118,7 +113,9 @@ def refuse_too_fine(found: Forecast) -> None:
         is_measured = need.variances.any(axis=1)
         deviations = np.sqrt(need.variances[is_measured]).sum(axis=1)
         with np.errstate(over="ignore", divide="ignore"):
-            shots = MARGIN * ((deviations / aims(terms)[is_measured]) ** 2).max(initial=0)
+            shots = MARGIN * ((deviations / _planned_errors(terms)[is_measured]) ** 2).max(
+                initial=0
+            )
         if shots > MOST_SHOTS * terms.num_bases:
             raise PrecisionError(
                 f"The precision {terms.precision:g} needs about {shots / terms.num_bases:.2g} "
@@ -159,22 +156,38 @@ def calibration_advice(shots: float | None, excess: float, has_budget: bool) -> 
 
 def warn_of_cost(forecasts: Sequence[Forecast], shots: Sequence[Ints]) -> None:
     """Qiskit's Estimators give each basis 1 / precision^2 shots, whatever the coefficients."""
-    asked = [
-        (found.terms, int(found.need.points @ own), int(found.need.points.sum()))
-        for found, own in zip(forecasts, shots, strict=True)
-        if not _is_relative(found.terms)
-    ]
-    ours = sum(total for _, total, _ in asked)
-    qiskits = sum(runs * math.ceil((t.precision or 1) ** -2) for t, _, runs in asked)
-    if ours > max(_FAR_MORE * qiskits, _FEW_SHOTS):
-        terms = max(asked, key=lambda each: each[1])[0]
-        precision, times = terms.precision or 1, ours / qiskits
-        warn(
-            f"This run takes {ours} shots, {times:.0f} times what Qiskit's Estimator would, "
-            f"because the precision of {precision:.3g} counts in the observable's own units and "
-            "after the correction. For about Qiskit's cost, set "
-            f"`options.relative_precision = True`, or ask for {precision * times**0.5:.2g}."
-        )
+    ours = [int(found.need.points @ own) for found, own in zip(forecasts, shots, strict=True)]
+    qiskits = sum(found.need.points.sum() * _precision(found.terms) ** -2 for found in forecasts)
+    if sum(ours) <= max(_FAR_MORE * qiskits, _FEW_SHOTS):
+        return
+    costliest, times = forecasts[int(np.argmax(ours))], sum(ours) / qiskits
+    terms = costliest.terms
+    coarser = f"{_precision(terms) * times**0.5:.2g}"
+    if terms.precision is None:
+        advice = f"`options.default_precision = {coarser}` and `options.relative_precision = True`"
+    else:
+        advice = f"a `precision` of {coarser}"
+    largest = max(sum(value**2 for value in each.values()) for each in terms.observables)
+    if not _is_relative(terms) and largest > 1:
+        cause = "counts in the observable's own units"
+        advice += ", or `options.relative_precision = True`"
+    else:
+        cause = "holds after the correction, which amplifies the noise of these qubits"
+    warn(
+        f"This run takes {sum(ours)} shots, {times:.0f} times what Qiskit's Estimator would, "
+        f"because the precision of {_precision(terms):.3g} {cause}. To spend less, use {advice}."
+    )
+
+
+def _precision(terms: Terms) -> float:
+    return terms.precision or DEFAULT_PRECISION
+
+
+def _planned_errors(terms: Terms) -> Floats:
+    """A relative precision p gets the error of 1 / p^2 shots in each basis, within its aim."""
+    if not _is_relative(terms):
+        return aims(terms)
+    return _precision(terms) * np.array([math.hypot(*each.values()) for each in terms.observables])
 
 
 def _is_relative(terms: Terms) -> bool:

@@ -12,6 +12,13 @@ from ..fitting.bursts import Bursts
 from ..fitting.memory import mimics_of_memory
 from ..fitting.moments import Moments
 from ..fitting.sparse import SparseFit
+from ..provenance import RunningOrder
+
+_OUTSIDERS = (
+    "are disturbed by qubits that the model does not hold, such as those of another component of a "
+    "ParallelExperiment."
+)
+_OTHER_ORDER = "are not fully reset and the circuits ran in another order than was assumed"
 
 
 def notes_on(fit: SparseFit, moments: Moments, bursts: Bursts | None) -> list[str]:
@@ -43,6 +50,29 @@ def notes_on(fit: SparseFit, moments: Moments, bursts: Bursts | None) -> list[st
             "`prior` measures it in full."
         )
     return notes
+
+
+def notes_on_order(order: RunningOrder) -> list[str]:
+    if order is not RunningOrder.UNKNOWN:
+        return []
+    return [
+        "The order in which the circuits ran is unknown, because of gate twirling or of how the "
+        "job was cut into chunks. So imperfect reset may have been taken for readout error. "
+        "Calibrate without gate twirling, which does not change the readout, or with a longer "
+        "`rep_delay`."
+    ]
+
+
+def cause_of_misfit(order: RunningOrder) -> str:
+    """Why some qubits' flip rates miss the model. Drift cannot do that within one shot loop."""
+    if order is RunningOrder.UNSTATED:
+        return f"They drifted, or {_OUTSIDERS}"
+    if order is RunningOrder.SEVERAL_LOOPS:
+        return (
+            f"They changed from one job or chunk to the next, or {_OTHER_ORDER}, or they "
+            + _OUTSIDERS
+        )
+    return f"They {_OTHER_ORDER}, or they {_OUTSIDERS}"
 
 
 def _memory(fit: SparseFit) -> list[str]:

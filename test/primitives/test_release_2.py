@@ -1,0 +1,61 @@
+"""What the primitives of release 0.2.0 stored and submitted. That release wrote the fixtures."""
+
+import gzip
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import qiskit
+from qiskit import QuantumCircuit
+
+from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, retrieve_job
+
+from ..ibm_stand_in import Server, Submission, needs_executor
+from .common import is_right
+
+FOLDER = Path(__file__).parents[1] / "fixtures" / "release_2_primitives"
+
+
+@pytest.mark.skipif(
+    not qiskit.__version__.startswith("2.6."), reason="Qiskit's own pickles need their release"
+)
+def test_pickled_results_samplers_and_estimators():
+    stored = pickle.loads(gzip.decompress((FOLDER / "objects.pickle.gz").read_bytes()))
+    mean, error = stored["result"][0].expectation_value("IZ")
+    assert mean == pytest.approx(stored["mean"][0])
+    assert error == pytest.approx(stored["mean"][1], rel=0.1)
+    assert is_right(stored["estimator_result"])
+    circuit = QuantumCircuit(2)
+    circuit.x(0)
+    circuit.measure_all()
+    for name, shots, jobs in [("sampler", 500, 1), ("fixed", 4096, 1), ("unused", 1024, 2)]:
+        job = pickle.loads(pickle.dumps(stored[name])).run([circuit])
+        assert (job.result()[0].metadata["shots"], len(job.jobs)) == (shots, jobs)
+        assert job.result()[0].expectation_value()[0] == pytest.approx(-1, abs=0.12)
+    estimator = stored["estimator"]
+    estimator.options.default_precision = 0.05
+    job = estimator.run([(circuit, "IZ")])
+    assert (len(job.jobs), is_right(job.result())) == (1, True)
+
+
+@needs_executor
+def test_a_job_that_held_both_circuits_and_calibration():
+    stored = json.loads(gzip.decompress((FOLDER / "job.json.gz").read_bytes()))
+    server = Server("lagos")
+    server.submissions["old"] = Submission(
+        stored["request"],
+        {"session_id": None},
+        server.now,
+        None,
+        0,
+        "Completed",
+        "",
+        stored["answer"],
+    )
+    mitigator = PairCorrelatedMitigator.from_jobs([server.service.job("old")])
+    assert mitigator.qubits == (1, 3)
+    assert mitigator.assignment_matrix() == pytest.approx(np.array(stored["matrix"]), abs=0.005)
+    with pytest.raises(SpamPairsError, match=r"release 0\.2\.0.*from_jobs"):
+        retrieve_job(server.service, "old")
