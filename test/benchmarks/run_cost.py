@@ -65,7 +65,8 @@ def compare(name, options, layers):
     for label, own, has_goal in [("no calibration", later, options), ("calibrating", first, False)]:
         ratios = np.median(own / ibm, axis=0)
         goal = ("at most 1.2", ratios.max() <= 1.2) if has_goal else ()
-        figure = f"{ratios[0]:.2f} x the time ({np.median(own[:, 0]):.2f} s), {ratios[1]:.2f} x the payload"
+        figure = f"{ratios[0]:.2f} x the time ({np.median(own[:, 0]):.2f} s)"
+        figure += f", {ratios[1]:.2f} x the payload"
         report(f"  ours, {label}", figure, *goal)
 
 
