@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -12,6 +12,7 @@ from qiskit.result import Result
 
 from .bits import pack
 from .errors import SpamPairsError, listing, warn
+from .inputs.corrected_data import marked
 from .inputs.pubs import Pub
 from .mitigation.preparer import Options, Preparer
 from .mitigation.shots.choice import correct_shots
@@ -49,11 +50,7 @@ def correct_pubs(
     progress: bool,
 ) -> list[BitArray]:
     """The pubs must have been read with ``KEEP_AS_READ``."""
-    if as_read := sorted({clbit for pub in pubs for clbit in pub.as_read}):
-        warn(
-            f"Clbit(s) {listing(as_read, 32)} hold mid-circuit readings, which the calibration "
-            "does not describe. They stay as they were read, and the others are corrected."
-        )
+    warn_of_mid_circuit({clbit for pub in pubs for clbit in pub.as_read})
     results, advance = [], _progress_bar(sum(map(len, pubs)), progress)
     for pub in pubs:
         width = len(pub.clbits)
@@ -63,9 +60,17 @@ def correct_pubs(
         ]
         shape = (*pub.shape, round(pub.data.shots or 0), -(-width // 8))
         octets = np.array(points, np.uint8).reshape(shape)[..., ::-1]
-        results.append(BitArray(np.ascontiguousarray(octets), width))
+        results.append(marked(BitArray(np.ascontiguousarray(octets), width)))
     advance(1)  # past the end, which closes the bar
     return results
+
+
+def warn_of_mid_circuit(clbits: Collection[int]) -> None:
+    if clbits:
+        warn(
+            f"Clbit(s) {listing(sorted(clbits), 32)} hold mid-circuit readings, which the "
+            "calibration does not describe. They stay as they were read."
+        )
 
 
 def _progress_bar(points: int, wanted: bool) -> Callable[[float], None]:

@@ -43,6 +43,7 @@ from .inputs.arguments import (
 )
 from .inputs.batches import read_pubs
 from .inputs.calibration_counts import read_calibration_counts
+from .inputs.corrected_data import as_raw
 from .inputs.observables import one_for_each
 from .inputs.preparation_errors import read_preparation_errors
 from .inputs.pubs import KEEP_AS_READ
@@ -315,7 +316,7 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
             0.50 0.50
         """
         correct = self._corrector.distribution_of(read_options(method, absent_neighbors), None)
-        batch, is_single = self._corrector.read_counts(data, qubits, clbits, shots)
+        batch, is_single = self._corrector.read_counts(as_raw(data), qubits, clbits, shots)
         return correct(batch[0]) if is_single else list(map(correct, batch))
 
     def probabilities(
@@ -345,7 +346,7 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         correction = one_of(correction, "correction", CORRECTIONS)
         options = read_options(method, absent_neighbors)
         correct = self._corrector.distribution_of(options, correction, iterations)
-        batch, is_single = self._corrector.read_counts(data, qubits, clbits, shots)
+        batch, is_single = self._corrector.read_counts(as_raw(data), qubits, clbits, shots)
         return correct(batch[0]) if is_single else list(map(correct, batch))
 
     def expectation_value(
@@ -382,7 +383,7 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
             -1.00 +- 0.05
         """
         options = read_options(method, absent_neighbors)
-        batch, is_single = self._corrector.read_counts(data, qubits, clbits, shots)
+        batch, is_single = self._corrector.read_counts(as_raw(data), qubits, clbits, shots)
         return self._corrector.means_of_counts(batch, is_single, diagonal, options)
 
     def mitigate(
@@ -556,7 +557,7 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         """
         options, rng = read_options("auto", absent_neighbors), generator(seed)
         pubs, is_single = read_pubs(
-            data,
+            as_raw(data),
             circuit,
             self._calibration,
             qubits=qubits,
@@ -717,4 +718,4 @@ def _with_problems_announced(mitigator: PairCorrelatedMitigator) -> PairCorrelat
 def _either(data: Any, pub_result: Any) -> Any:
     if (data is None) == (pub_result is None):
         raise SpamPairsError("Pass the data to correct, once, as the first argument.")
-    return pub_result if data is None else data
+    return as_raw(pub_result if data is None else data)

@@ -1,4 +1,4 @@
-"""One pub's raw bits, with what it takes to correct them."""
+"""One pub's bits, with what it takes to correct them."""
 
 from __future__ import annotations
 
@@ -8,11 +8,12 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import DataBin, SamplerPubResult
 
 from ..errors import SpamPairsError
+from ..inputs.corrected_data import CORRECTED
 from ..mitigator import PairCorrelatedMitigator
 
 
 class PairCorrelatedPubResult(SamplerPubResult):
-    """A ``SamplerPubResult`` whose ``data`` is raw, and whose methods correct it.
+    """A ``SamplerPubResult`` that keeps the raw shots, and whose methods correct those.
 
     The methods take the options of :meth:`PairCorrelatedMitigator.mitigate`, such as ``clbits``
     and ``post_select``. For a parameter sweep they return arrays of its shape.
@@ -21,6 +22,10 @@ class PairCorrelatedPubResult(SamplerPubResult):
         circuit: The circuit that ran.
         mitigator: The calibration that applies to it, or None if that failed.
     """
+
+    # The defaults stand for a Sampler without `corrected`, and for pickles of an earlier release.
+    _raw: DataBin | None = None
+    _refusal: str | None = None
 
     def __init__(
         self,
@@ -32,6 +37,22 @@ class PairCorrelatedPubResult(SamplerPubResult):
     ) -> None:
         super().__init__(data, metadata)
         self.circuit, self.mitigator, self._failure = circuit, mitigator, failure
+
+    @property
+    def data(self) -> DataBin:
+        """The corrected shots if the Sampler has ``corrected=True``, and otherwise the raw ones.
+
+        Raises:
+            SpamPairsError: They should have been corrected, and could not be.
+        """
+        if self._refusal is not None:
+            raise SpamPairsError(self._refusal)
+        return super().data
+
+    @property
+    def raw(self) -> DataBin:
+        """The shots as they were read."""
+        return super().data if self._raw is None else self._raw
 
     def quasi_probabilities(self, **options: Any) -> Any:
         """The corrected distribution. Some values may be negative."""
@@ -46,10 +67,24 @@ class PairCorrelatedPubResult(SamplerPubResult):
         return require_calibration(self).expectation_values(self, None, diagonal, **options)
 
 
+def with_corrected_data(
+    result: PairCorrelatedPubResult, data: DataBin | None, refusal: str | None = None
+) -> PairCorrelatedPubResult:
+    """A copy that shows these shots. If there are none, ``refusal`` says why."""
+    shown = DataBin(shape=result.raw.shape) if data is None else data
+    metadata = result.metadata | {CORRECTED: True}
+    copy = PairCorrelatedPubResult(
+        shown, metadata, result.circuit, result.mitigator, result._failure
+    )
+    copy._raw, copy._refusal = result.raw, refusal
+    return copy
+
+
 def require_calibration(result: PairCorrelatedPubResult) -> PairCorrelatedMitigator:
     if result.mitigator is None:
         raise SpamPairsError(
-            f"This result has no calibration ({result._failure}). Its raw bits are intact. Get a "
-            "mitigator from a PairCorrelatedReadoutExperiment, and pass the result to `mitigate`."
+            f"This result has no calibration ({result._failure}). Its raw bits are intact, in "
+            "`raw`. Get a mitigator from a PairCorrelatedReadoutExperiment, and pass the result to "
+            "`mitigate` or `correct_shots`."
         )
     return result.mitigator

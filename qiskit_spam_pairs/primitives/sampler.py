@@ -12,13 +12,14 @@ from qiskit.providers import BackendV2
 from ..execution.devices import UnnamedBackend
 from ..execution.plan import DEFAULT_BUDGET, DEFAULT_SHOTS, shots_set_on
 from ..execution.route import Route
+from ..inputs.arguments import flag
 from ..inputs.measurement_map import MeasurementMap
 from ..mitigator import PairCorrelatedMitigator
 from . import release_2
 from .job import PairCorrelatedJob
 from .keeper import DEFAULT_MAX_AGE, CalibrationKeeper
 from .routes import frozen, route_to
-from .sampler_request import SamplerRequest, frozen_pubs
+from .sampler_request import CorrectedSamplerRequest, SamplerRequest, frozen_pubs
 from .submission import Submitter
 
 
@@ -36,6 +37,9 @@ class PairCorrelatedSampler(BaseSamplerV2):
         shot_budget: The most shots that one calibration may take. With 0, nothing is calibrated
             and ``mitigator`` is used as it is.
         max_age: How long a calibration is used, in seconds.
+        corrected: Whether each result's ``data`` holds corrected shots, from
+            :meth:`PairCorrelatedMitigator.correct_shots`, so that any library that reads it gains.
+            The raw shots are always in ``raw``.
 
     Example:
         >>> from qiskit import QuantumCircuit
@@ -49,6 +53,9 @@ class PairCorrelatedSampler(BaseSamplerV2):
         1.0
     """
 
+    _route: Route
+    _corrected = False  # also for the pickles of an earlier release
+
     def __init__(
         self,
         sampler_or_backend: BaseSamplerV2 | BackendV2,
@@ -56,14 +63,26 @@ class PairCorrelatedSampler(BaseSamplerV2):
         *,
         shot_budget: int = DEFAULT_BUDGET,
         max_age: float = DEFAULT_MAX_AGE,
+        corrected: bool = False,
     ) -> None:
-        self._route = route_to(sampler_or_backend)
+        self._corrected = flag(corrected, "corrected")
+        # Around another of its kind, it would calibrate twice, and might correct twice.
+        self._route = (
+            sampler_or_backend._route
+            if isinstance(sampler_or_backend, PairCorrelatedSampler)
+            else route_to(sampler_or_backend)
+        )
         self._keeper = CalibrationKeeper(self._route, mitigator, shot_budget, max_age)
 
     @property
     def mitigator(self) -> PairCorrelatedMitigator | None:
         """The latest calibration whose data has arrived, or None before the first."""
         return self._keeper.latest()
+
+    @property
+    def corrected(self) -> bool:
+        """Whether each result's ``data`` holds corrected shots."""
+        return self._corrected
 
     @property
     def default_shots(self) -> int:
@@ -91,7 +110,8 @@ class PairCorrelatedSampler(BaseSamplerV2):
             A job whose result holds a :class:`PairCorrelatedPubResult` for each pub.
         """
         copies = frozen_pubs(pubs, self.default_shots if shots is None else shots)
-        request = SamplerRequest([pub.circuit for pub in copies], [pub.shots for pub in copies])
+        kind = CorrectedSamplerRequest if self._corrected else SamplerRequest
+        request = kind([pub.circuit for pub in copies], [pub.shots for pub in copies])
         submitter = Submitter(frozen(self._route), self._keeper, _measured_qubits(copies))
         return submitter.submit(request, list(enumerate(copies)))
 
@@ -110,8 +130,5 @@ def route_and_keeper(sampler: PairCorrelatedSampler) -> tuple[Route, Calibration
 def _measured_qubits(pubs: Sequence[SamplerPub]) -> frozenset[int]:
     circuits = {id(pub.circuit): pub.circuit for pub in pubs}.values()
     return frozenset(
-        qubit
-        for measured in map(MeasurementMap, circuits)
-        for clbit, qubit in measured.qubit_of.items()
-        if clbit not in measured.obstacles
+        qubit for measured in map(MeasurementMap, circuits) for qubit in measured.final_readings
     )

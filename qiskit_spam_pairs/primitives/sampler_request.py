@@ -13,6 +13,7 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 from ..errors import SpamPairsError, warn
 from ..execution.settings import Settings
 from ..inputs.circuit_forms import sources_in_job
+from .corrected_results import corrected_results
 from .description import without_description
 from .pub_result import PairCorrelatedPubResult
 from .request import Outcome, Request, copied_values
@@ -65,13 +66,17 @@ class SamplerRequest(Request):
             circuits = [held[slot].copy() for slot in sorted(held)]
             for circuit in circuits:
                 circuit.metadata = without_description(circuit.metadata)
-        return cls(circuits, description["shots"])
+        kind = CorrectedSamplerRequest if description.get("corrected") else SamplerRequest
+        return kind(circuits, description["shots"])
 
     def finish(self, outcome: Outcome) -> PrimitiveResult:
+        if outcome.failure is not None:
+            warn(f"The calibration failed ({outcome.failure}). The raw results are returned.")
+        return PrimitiveResult(self._raw_results(outcome), dict(outcome.metadata))
+
+    def _raw_results(self, outcome: Outcome) -> list[PairCorrelatedPubResult]:
         failure = outcome.failure
-        if failure is not None:
-            warn(f"The calibration failed ({failure}). The raw results are returned.")
-        elif outcome.mitigator is None:
+        if failure is None and outcome.mitigator is None:
             failure = "nothing was measured"
         pub_results = []
         for slot, circuit in enumerate(self.circuits):
@@ -80,7 +85,7 @@ class SamplerRequest(Request):
             pub_results.append(
                 PairCorrelatedPubResult(raw.data, metadata, circuit, outcome.mitigator, failure)
             )
-        return PrimitiveResult(pub_results, dict(outcome.metadata))
+        return pub_results
 
     def _metadata(self, slot: int, raw: PubResult) -> dict[str, Any]:
         """Libraries need ``shots`` and ``circuit_metadata``, which not every Sampler gives."""
@@ -91,3 +96,16 @@ class SamplerRequest(Request):
             "shots": next(counts, self.shots[slot]),
             "circuit_metadata": without_description(users),
         }
+
+
+class CorrectedSamplerRequest(SamplerRequest):
+    """The same run, with corrected shots in each result's ``data``."""
+
+    NEEDS_CALIBRATION = True
+
+    def describe(self, settings: Settings) -> dict[str, Any]:
+        return super().describe(settings) | {"corrected": True}
+
+    def finish(self, outcome: Outcome) -> PrimitiveResult:
+        results = corrected_results(self._raw_results(outcome))
+        return PrimitiveResult(results, dict(outcome.metadata))
