@@ -14,9 +14,10 @@ from qiskit_ibm_runtime import IBMBackend
 from .. import upstream
 from ..errors import SpamPairsError, listing
 from ..inputs.counts import IQ_DATA
+from ..inputs.result_forms import randomizations_of
 from .jobs import DownloadError, failure_of, fetch_result, has_failed, keep_result, status_of
 from .refusals import stand_in_error
-from .run_record import RunRecord, randomizations_of, read_run
+from .run_record import RunRecord, read_run
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from typing import Any
 from qiskit.result import Result
 from qiskit_ibm_runtime import RuntimeJobV2
 
+from ..inputs.result_forms import randomizations_of
 from ..provenance import to_datetime
 from .devices import runtime_would_replace
 from .jobs import fetch_result
@@ -70,12 +71,6 @@ def read_run(job: Any = None, result: Any = None) -> RunRecord:
 def start_of(job: Any) -> datetime | None:
     """When a job began to run, if it says so without a download of its result."""
     return to_datetime(_ask(job, lambda: job.metrics()["timestamps"]["running"]))
-
-
-def randomizations_of(pub_result: Any) -> int | None:
-    """How many equal blocks of consecutive shots a twirled pub has."""
-    count = look_up(pub_result, "metadata", "num_randomizations")
-    return int(count) if count else None
 
 
 def _has_only_plain_pubs(result: Any) -> bool:

@@ -29,7 +29,7 @@ def reseeded(sampler: Any, *stream: int) -> Any:
         return upstream.with_seed(sampler, np.random.default_rng(seed))
     if isinstance(sampler, AerSampler):
         return upstream.with_seed(sampler, seed)
-    if (group := _group_with_seed(sampler)) is None:
+    if (group := _group_with_seed(sampler)) is None or not _holds_its_options(sampler):
         return sampler
     twin = with_own_options(sampler)
     look_up(twin.options, *group).seed_simulator = seed
@@ -44,7 +44,14 @@ def shared_seed(route: Route) -> int | None:
     if is_runtime_sampler(sampler):  # the Executor's local mode starts anew for each circuit
         is_executor = any("runtime.executor" in kind.__module__ for kind in type(sampler).__mro__)
         return _seed_of(sampler) if is_executor else None
-    return _seed_of(sampler) if _group_with_seed(sampler) is None else None
+    # Like `BackendSamplerV2`, whose backend gives each circuit numbers of its own.
+    is_plain = _group_with_seed(sampler) == () and _holds_its_options(sampler)
+    return None if is_plain else _seed_of(sampler)
+
+
+def _holds_its_options(sampler: Any) -> bool:
+    """A wrapper only shows those of another Sampler, which a copy of it would share."""
+    return any(value is sampler.options for value in vars(sampler).values())
 
 
 def _group_with_seed(sampler: Any) -> tuple[str, ...] | None:

@@ -83,7 +83,8 @@ def loop(seed):
                 (result,) = estimator.run([(ansatz, HAMILTONIAN, values)]).result()
                 row.append(float(result.data.evs))
                 spent[place] += device.spent - before
-        state, shots = Statevector(ansatz.assign_parameters(values)), result.metadata["shots"]
+        state = Statevector(ansatz.assign_parameters(values))
+        shots = result.metadata["total_shots"] // 2  # for each of the two bases
         spent[3:] += 2 * shots
         row += by_hand(device, state, m3, shots, rng).tolist()
         errors.append(np.array(row) - state.expectation_value(HAMILTONIAN).real)

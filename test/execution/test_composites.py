@@ -1,8 +1,10 @@
+from contextlib import nullcontext
+
 import pytest
 from qiskit_experiments.framework import ParallelExperiment
 from qiskit_ibm_runtime import SamplerV2
 
-from qiskit_spam_pairs import PairCorrelatedMitigator
+from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsWarning
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
 from ..devices import experiment, to_counts
@@ -11,7 +13,6 @@ from ..ibm_stand_in import needs_executor
 from_data = PairCorrelatedMitigator.from_experiment_data
 
 
-@pytest.mark.filterwarnings("ignore::qiskit_spam_pairs.SpamPairsWarning")
 @pytest.mark.parametrize(
     "sizes", [(1, 1), (2, 2), (2, 1), (1, 5), (3, 3), (4, 4), (5, 2), (6, 6), (7, 7)], ids=str
 )
@@ -21,10 +22,14 @@ def test_a_spectator_in_another_component_shows_in_the_error_bar(sizes):
         [(0.01, 0.02)] * total, spectator_effects=[(0, own, 0.05)], seed=3
     )
     parent = ParallelExperiment([experiment(range(own)), experiment(range(own, total))])
-    mitigator = from_data(parent.run(backend, backend_run=True, shots=2000), [0])
+    data = parent.run(backend, backend_run=True, shots=2000)
+    # One flawed qubit makes a calibration bad only if it is most of the register.
+    with pytest.warns(SpamPairsWarning, match="quality is bad") if own == 1 else nullcontext():
+        mitigator = from_data(data, [0])
     assert mitigator.neighborhoods[0] == ()
     counts = to_counts(backend.read_out([[1] + [0] * (total - 1)] * 50_000)[:, :own])
-    mean, error = mitigator.expectation_value(counts, "Z", [0])
+    with pytest.warns(SpamPairsWarning, match="errors that the calibration's model misses"):
+        mean, error = mitigator.expectation_value(counts, "Z", [0])
     assert abs(mean + 1) < 2.5 * error < 0.2
 
 

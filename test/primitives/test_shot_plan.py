@@ -1,0 +1,204 @@
+"""What the Estimator spends, and what it says before it does."""
+
+import copy
+import itertools
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import PauliList, SparsePauliOp
+from scipy.optimize import minimize
+
+from qiskit_spam_pairs import PairCorrelatedEstimator, SpamPairsError, SpamPairsWarning
+from qiskit_spam_pairs.primitives.bases import sorted_insertion
+from qiskit_spam_pairs.primitives.shot_split import FEWEST_SHOTS, Need, split_shots
+from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
+
+from ..devices import ThirdPartyBackend
+from ..ibm_stand_in import needs_executor
+from .common import is_right, parity_on, rotated, run_parity, with_warnings
+
+
+def device(size=4, seed=1):
+    return CorrelatedReadoutBackend([(0.01, 0.03)] * size, seed=seed)
+
+
+def on_the_equator(size=4):
+    circuit = QuantumCircuit(size)
+    circuit.sx(range(size))
+    return circuit
+
+
+def test_a_basis_holds_only_terms_that_commute_qubit_by_qubit_and_the_large_stay_together(rng):
+    small = {"".join(rng.choice(list("IXYZ"), 5)): 0.01 for _ in range(60)}
+    large = {"I" * qubit + "Z" + "I" * (4 - qubit): 1.0 for qubit in range(5)}
+    basis_of = sorted_insertion([small | large])
+    assert {basis_of[label] for label in large} == {0}
+    for basis in set(basis_of.values()):
+        members = PauliList([label for label, own in basis_of.items() if own == basis])
+        assert len(members.group_qubit_wise_commuting()) == 1
+
+
+@pytest.mark.parametrize("has_shots", [False, True])
+def test_the_split_is_the_optimum_that_a_solver_finds(has_shots, rng):
+    variances, goal = rng.lognormal(-4, 3, 6), 2e-4
+    least = rng.integers(64, 500, 6) if has_shots else np.full(6, FEWEST_SHOTS)
+    need = Need(variances[None], np.array([goal]), np.ones(6, int), least * has_shots)
+    found = minimize(
+        lambda x: np.log(np.exp(x).sum()),
+        np.full(6, 14.0),
+        bounds=[(low, None) for low in np.log(least)],
+        constraints={"type": "ineq", "fun": lambda x: -np.log(variances @ np.exp(-x) / goal)},
+        tol=1e-10,
+    )
+    assert need.fewest_shots() == pytest.approx(np.exp(found.x), rel=0.01)
+
+
+def test_a_few_levels_meet_every_goal_at_little_more_than_the_best_split(rng):
+    for _ in range(10):
+        variances = rng.lognormal(-6, 3, (1, 100))
+        need = Need(variances, np.array([1e-7]), np.ones(100, int), np.zeros(100))
+        (shots,) = split_shots([need], 4)
+        assert len(set(shots)) <= 4
+        assert variances @ (1 / shots) <= 1e-7
+        assert shots.sum() < 1.3 * np.sqrt(variances).sum() ** 2 / 1e-7
+
+
+def test_shots_go_to_the_large_terms_and_the_error_bars_hold():
+    terms = [("Z", [qubit], 0.6) for qubit in range(3)]
+    terms += [("".join(each), range(3), 0.01) for each in itertools.product("XY", repeat=3)]
+    pub = on_the_equator(3), SparsePauliOp.from_sparse_list(terms, 3)
+    results = PairCorrelatedEstimator(device(3)).run([pub] * 40, precision=0.03).result()
+    means, errors = np.array([[each.data.evs, each.data.stds] for each in results]).T
+    best = (0.6 * 3**0.5 + 7 * 0.01) ** 2 / 0.03**2
+    assert max(each.metadata["total_shots"] for each in results) < 2 * best
+    assert errors.max() <= 0.03
+    assert np.sqrt(np.mean((means + 0.01) ** 2)) == pytest.approx(errors.mean(), rel=0.3)
+
+
+def test_correlated_terms_get_the_further_shots_that_they_need():
+    ghz = QuantumCircuit(4)
+    ghz.h(0)
+    ghz.cx(0, [1, 2, 3])
+    magnetization = SparsePauliOp.from_sparse_list([("Z", [q], 1) for q in range(4)], 4)
+    job = PairCorrelatedEstimator(device()).run([(ghz, magnetization)], precision=0.05)
+    assert 0.04 < job.result()[0].data.stds <= 0.05
+    assert len(job.jobs) == 3
+
+
+@needs_executor
+def test_many_pubs_make_few_jobs_in_one_batch(server):
+    circuit = rotated(server.backend(), 1.0)
+    pubs = [(circuit, parity_on([0, 1]) * size) for size in np.linspace(0.1, 2, 30)]
+    results = PairCorrelatedEstimator(server.backend()).run(pubs, precision=0.03).result()
+    assert 3 <= server.attempts <= 5
+    assert {job.arguments["session_id"] for job in server.submissions.values()} == {"batch-0"}
+    assert max(each.data.stds for each in results) <= 0.03
+
+
+@pytest.mark.parametrize(
+    ("default", "relative", "passed", "aim"),
+    [
+        (None, False, None, 10 / 64),
+        (0.2, False, None, 0.2),
+        (0.2, False, 0.3, 0.3),
+        (None, True, 1 / 64, 10 / 64),
+        (0.03, True, None, 0.3),
+    ],
+)
+def test_the_options_set_the_aim(default, relative, passed, aim):
+    estimator = PairCorrelatedEstimator(device(2))
+    estimator.options.update(default_precision=default, relative_precision=relative)
+    pub = on_the_equator(2), SparsePauliOp(["ZI", "IZ", "II"], [5, -5, 100])
+    (result,) = estimator.run([pub], precision=passed).result()
+    assert result.metadata["target_precision"] == pytest.approx(aim)
+    assert 0.6 * aim < result.data.stds <= aim
+    assert estimator.default_precision == (default or 1 / 64)
+
+
+def test_the_samplers_options_and_backend_are_within_reach():
+    estimator = PairCorrelatedEstimator(backend := device())
+    estimator.options.seed_simulator = 3
+    estimator.options.default_precision = 0.05
+    assert estimator.backend() is backend
+    first, second = (
+        run.result()[0].data.evs for run in map(estimator.run, [[(on_the_equator(), "IIIZ")]] * 2)
+    )
+    assert first == second
+    for twin in (copy.deepcopy(estimator), pickle.loads(pickle.dumps(estimator))):
+        twin.options.seed_simulator += 1
+        assert (twin.options.default_precision, estimator.options.seed_simulator) == (0.05, 3)
+    with pytest.raises(AttributeError, match="no option 'default_precison'"):
+        estimator.options.default_precison = 0.1
+    with pytest.raises(SpamPairsError, match="set `default_precision`"):
+        estimator.options.default_shots = 100
+
+
+@pytest.mark.parametrize("precision", [0, -0.1, np.nan, np.inf, "0.1", True, 1e-5, 1e-200])
+def test_a_bad_precision_is_a_value_error_and_costs_nothing(precision):
+    estimator = PairCorrelatedEstimator(backend := ThirdPartyBackend())
+    pub = QuantumCircuit(5), "IIIIZ"
+
+    def through_the_option():
+        estimator.options.default_precision = precision
+        estimator.run([pub])
+
+    for call in (
+        lambda: estimator.run([pub], precision=precision),
+        lambda: estimator.run([(*pub, None, precision)]),
+        through_the_option,
+    ):
+        with pytest.raises(SpamPairsError, match="precision") as caught:
+            call()
+        assert isinstance(caught.value, ValueError)
+    assert not backend.batches
+
+
+@pytest.mark.parametrize(
+    ("coefficient", "precision", "budget", "phrase"),
+    [
+        (5, 1 / 64, 10**6, r"33 times .* `precision` of 0.089, or `options.relative_precision"),
+        (1, 0.002, 20_000, r"out of reach.* Raise `shot_budget` to 110000"),
+    ],
+)
+def test_it_warns_before_it_submits(coefficient, precision, budget, phrase):
+    estimator = PairCorrelatedEstimator(backend := ThirdPartyBackend(), shot_budget=budget)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", SpamPairsWarning)
+        with pytest.raises(SpamPairsWarning, match=phrase):
+            estimator.run([(QuantumCircuit(5), {"IIIIZ": coefficient})], precision=precision)
+    assert not backend.batches
+
+
+def test_no_shots_are_spent_that_cannot_help_and_the_named_budget_helps():
+    def attempt(budget):
+        estimator = PairCorrelatedEstimator(device(5), shot_budget=budget)
+        return with_warnings(lambda: run_parity(estimator, precision=0.004).result())
+
+    result, (before, after) = attempt(2000)
+    assert result[0].metadata["total_shots"] < 0.1 / 0.004**2
+    assert "The calibration's share" in after
+    result, said = attempt(int(before.partition("`shot_budget` to ")[2].partition(",")[0]))
+    assert (said, is_right(result), result[0].data.stds <= 0.004) == ([], True, True)
+
+
+def test_final_measurements_are_left_out():
+    bell = QuantumCircuit(2)
+    bell.h(0)
+    bell.cx(0, 1)
+    bell.measure_all()
+    data = PairCorrelatedEstimator(device(2)).run([(bell, ["XX", "YY"])]).result()[0].data
+    assert data.evs == pytest.approx([1, -1], abs=0.03)
+    assert bell.count_ops()["measure"] == 2
+
+
+def test_pubs_with_nothing_to_measure_cost_nothing():
+    estimator, circuit = PairCorrelatedEstimator(backend := ThirdPartyBackend()), QuantumCircuit(2)
+    assert len(estimator.run([]).result()) == 0
+    (result,) = estimator.run(
+        [(circuit, [{"II": 2.0}, {"II": -1, "ZI": 0}])], precision=0.1
+    ).result()
+    assert (result.data.evs.tolist(), result.data.stds.tolist()) == ([2, -1], [0, 0])
+    assert not backend.batches
