@@ -21,8 +21,8 @@ from .keeper import DEFAULT_MAX_AGE
 from .precision import (
     DEFAULT_PRECISION,
     checked_precision,
+    expected_readout,
     forecast,
-    readout_errors,
     refuse_too_fine,
     warn_of_calibration,
     warn_of_cost,
@@ -111,19 +111,20 @@ class PairCorrelatedEstimator(BaseEstimatorV2):
         live, keeper = route_and_keeper(self._sampler)
         route, target = frozen(live), getattr(self.backend(), "target", None)
         calibrated = None if keeper.budget or keeper.given is None else keeper.given.qubits
-        forecasts, circuits = [], []
+        all_terms, circuits = [], []
         for pub in (_coerced(each, precision) for each in pubs):
             circuit = without_final_measurements(pub)
             terms = terms_of(pub, circuit, calibrated, self._options.relative_precision)
-            errors = readout_errors(terms.qubits, keeper.fitted, target)
-            forecasts.append(forecast(terms, errors, keeper.expected_shots))
-            refuse_too_fine(forecasts[-1])
+            all_terms.append(terms)
             circuits += basis_pubs(terms, circuit, pub, target)
-        all_terms = [each.terms for each in forecasts]
         request = EstimatorRequest(all_terms, bool(keeper.budget), circuits, route)
         qubits = frozenset(qubit for each in all_terms if each.num_bases for qubit in each.qubits)
         orders = []
         if circuits:
+            readout = expected_readout(sorted(qubits), keeper.fitted, target, keeper.expected_shots)
+            forecasts = [forecast(terms, readout) for terms in all_terms if terms.num_bases]
+            for each in forecasts:
+                refuse_too_fine(each)
             shots = split_shots([each.need for each in forecasts], _MOST_LEVELS)
             warn_of_calibration(forecasts, keeper.expected_shots, bool(keeper.budget))
             warn_of_cost(forecasts, shots)

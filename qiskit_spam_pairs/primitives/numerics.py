@@ -50,6 +50,15 @@ def flip_rates(mitigator: PairCorrelatedMitigator) -> Floats:
     return calibration_of(mitigator).model.average_flip_rates()
 
 
+def rate_variances(mitigator: PairCorrelatedMitigator, qubits: Sequence[int]) -> Floats:
+    """The variance of each of these qubits' flip rates, averaged over its two states."""
+    model = calibration_of(mitigator).model
+    factors = [model.flips[model.index_of[qubit]] for qubit in qubits]
+    return np.array(
+        [sum(model.average(each, own)[1] ** 2 for own in (0, 1)) / 2 for each in factors]
+    )
+
+
 def diagonal(terms: Sequence[tuple[str, float]]) -> ProductSum:
     """From strings of I, Z, 0 and 1 whose first letter is bit 0, and their coefficients."""
     operators = [[OPERATOR_LETTERS.index(letter) for letter in label] for label, _ in terms]

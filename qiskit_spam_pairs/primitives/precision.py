@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 
@@ -54,8 +54,8 @@ class Forecast:
     """A pub's errors, if its terms were independent and each as noisy as it can be.
 
     A term c P on the qubits S has the variance c^2 / prod_S (1 - 2 e_q)^2 in one shot, for the
-    mean readout errors e_q. A calibration of N shots sees each state of a qubit N / 2 times, so
-    if P is near +-1 it adds the variance c^2 sum_S 8 e_q (1 - e_q) / (N (1 - 2 e_q)^2).
+    mean readout errors e_q. If P is near +-1, a calibration whose rates have the variances u_q
+    adds c^2 sum_S 4 u_q / (1 - 2 e_q)^2.
 
     Attributes:
         need: Its bases' variances, and each observable's goal.
@@ -67,13 +67,14 @@ class Forecast:
     calibration: Floats
 
 
-def forecast(terms: Terms, errors: Floats, calibration_shots: float) -> Forecast:
-    """``errors`` is the mean readout error of each measured qubit."""
+def forecast(terms: Terms, readout: Mapping[int, tuple[float, float]]) -> Forecast:
+    """``readout`` holds e and u of each measured qubit."""
+    errors, rate_variances = np.reshape([readout[qubit] for qubit in terms.qubits], (-1, 2)).T
     contrasts = np.maximum(abs(1 - 2 * errors), 1 / _MOST_GAIN)
-    uncertainty = 8 * errors * (1 - errors) / (calibration_shots * contrasts**2)
+    uncertainty = 4 * rate_variances / contrasts**2
     variances = np.zeros((len(terms.observables), terms.num_bases))
     calibration = np.zeros(len(terms.observables))
-    for row, observable in enumerate(terms.observables if terms.num_bases else ()):
+    for row, observable in enumerate(terms.observables):
         for label, value in observable.items():
             support = np.frombuffer(label.encode(), np.uint8) != ord("I")
             gain = 1 / max(float(np.prod(contrasts[support])) ** 2, 1 / _MOST_GAIN)
@@ -91,25 +92,35 @@ def forecast(terms: Terms, errors: Floats, calibration_shots: float) -> Forecast
     return Forecast(terms, need, calibration)
 
 
-def readout_errors(
-    qubits: Sequence[int], mitigator: PairCorrelatedMitigator | None, target: Target | None
-) -> Floats:
-    """The mean error of each qubit: as it was calibrated, or else a cautious guess."""
-    known = {}
-    if mitigator is not None:
-        known = dict(zip(mitigator.qubits, numerics.flip_rates(mitigator).mean(1), strict=True))
+def expected_readout(
+    qubits: Sequence[int],
+    mitigator: PairCorrelatedMitigator | None,
+    target: Target | None,
+    calibration_shots: float,
+) -> dict[int, tuple[float, float]]:
+    """Each qubit's mean error e, and the variance u that a calibration leaves in its rates.
+
+    They are the mitigator's where it has them. Otherwise e is a cautious guess, and u is
+    2 e (1 - e) / N, since a calibration of N shots sees each state of a qubit N / 2 times.
+    """
     listed = target["measure"] if target is not None and "measure" in target else {}
-
-    def guess(qubit: int) -> float:
-        return max(_ASSUMED_ERROR, getattr(listed.get((qubit,)), "error", None) or 0)
-
-    return np.array([known[q] if q in known else guess(q) for q in qubits]).clip(0, 1)
+    found = {}
+    for qubit in qubits:
+        error = max(_ASSUMED_ERROR, getattr(listed.get((qubit,)), "error", None) or 0)
+        found[qubit] = error, 2 * error * (1 - error) / calibration_shots
+    if mitigator is not None:
+        errors = dict(zip(mitigator.qubits, numerics.flip_rates(mitigator).mean(1), strict=True))
+        known, shots = [qubit for qubit in qubits if qubit in errors], mitigator.provenance.shots
+        scale = shots / calibration_shots if shots else 1
+        for qubit, variance in zip(known, numerics.rate_variances(mitigator, known), strict=True):
+            found[qubit] = errors[qubit], scale * variance
+    return found
 
 
 def refuse_too_fine(found: Forecast) -> None:
     """Judged by the precision alone, so that a slip of the exponent is not run at some cost."""
     terms, need = found.terms, found.need
-    if terms.precision is not None and terms.num_bases:
+    if terms.precision is not None:
         is_measured = need.variances.any(axis=1)
         deviations = np.sqrt(need.variances[is_measured]).sum(axis=1)
         with np.errstate(over="ignore", divide="ignore"):
