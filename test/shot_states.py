@@ -82,6 +82,13 @@ def spin_glass(size, shots, rng, degree=3, coupling=0.6, sweeps=20):
     return State(bits, {"mean": mean_of(score), "CVaR": cvar_of(score)})
 
 
+def noisy_spin_glass(size, shots, rng):
+    """As after gate errors: 3% of the bits are flipped, and a third of the shots are random."""
+    state = spin_glass(size, shots, rng, coupling=1)
+    chances = np.where(rng.random((shots, 1)) < 1 / 3, 0.5, 0.03)
+    return State(state.shots ^ (rng.random((shots, size)) < chances), state.measures)
+
+
 def noisy_ghz(size, shots, rng, flips=0.008):
     bits = rng.integers(0, 2, (shots, 1), np.uint8) ^ (rng.random((shots, size)) < flips)
     neighbours = mean_of(lambda bits: 1 - 2 * (bits[:, 1:] != bits[:, :-1]).mean(axis=1))

@@ -25,6 +25,7 @@ GOALS = {
     states.noisy_ghz: {"population": 0.2, "ZZ": 0.2},
     states.fixed_weight: {"right weight": 0.5, "occupancies": 0.5},
     states.random_strings: {"share on them": 0.1},
+    states.noisy_spin_glass: {},
     states.peaks_on_a_spin_glass: {},
 }
 

@@ -19,8 +19,8 @@ from .steps import steps_to_undo
 
 MAX_BITS = 1 << 32  # shots times bits; counts can stand for more than any memory holds
 _FEW_SEEN_ONCE = 0.04  # the share of the shots up to which `probabilities` is the less biased
-_MATCHED_STRINGS = 4096  # matching holds the distances between them
-_MATCHED_BITS = 16  # wider peaks lie far apart, and matching their noise would change many bits
+_MATCHED_STRINGS = 4096  # mid-circuit clbits add strings, and each outcome costs a correction
+_MATCHED_BITS = 12  # wider peaks lie far apart, and matching their noise would change many bits
 
 
 def correct_shots(

@@ -13,6 +13,7 @@ import numpy as np
 
 from ...bits import Floats, Ints
 
+_FITTED_SHOTS = 1 << 15  # more would add time, and little accuracy
 _RIDGE = 0.01  # a prior of +-10 on each weight, which keeps it finite where the bit is certain
 _ROUNDS = 8  # of choosing and refitting; with the next, it bounds the features and so the time
 _CHOSEN_PER_ROUND = 6
@@ -53,34 +54,69 @@ def logistic(logits: Floats) -> Floats:
     return 1 / (1 + np.exp(-logits.clip(-_LARGEST_LOGIT, _LARGEST_LOGIT)))
 
 
-def fit_conditional(
-    bit: NoisyBit, features: Floats, signs: int, barred: list[int]
-) -> tuple[list[int], Floats]:
-    """The rows of ``features`` that matter, and their weights.
+def chance_of_one(
+    bit: NoisyBit, features: Floats, signs: int, barred: list[int], oddness: Floats
+) -> Floats:
+    """The fitted s of each shot, (N,).
+
+    Gate errors make a state less certain than a sum of terms says, and some shots more than others.
+    The flips would overshoot there, so a second fit bends the first one's logit t, with the
+    features t, powers of tanh(t / 2), and their products with the oddness. If the oddness
+    matters, the shots are a mixture, and the usual and the odd ones are then fitted apart.
 
     Args:
         features: (F, N), in single precision. The last row is the constant 1.
         signs: How many of the first rows hold only +-1.
         barred: Rows that may not be chosen.
+        oddness: How unusual the rest of each shot is, from -1 to 1, (N,).
     """
+    chances, is_mixed = _fit_and_bend(bit, features, signs, barred, oddness)
+    halves = np.flatnonzero(oddness > 0), np.flatnonzero(oddness <= 0)
+    if is_mixed and all(map(len, halves)):
+        for rows in halves:
+            part = bit.only(rows), features.take(rows, axis=1), signs, barred, oddness[rows]
+            chances[rows] = _fit_and_bend(*part)[0]
+    return chances
+
+
+def _fit_and_bend(
+    bit: NoisyBit, features: Floats, signs: int, barred: list[int], oddness: Floats
+) -> tuple[Floats, bool]:
+    """Each shot's s, and whether the oddness has a part in it."""
+    mean = np.clip((bit.read.mean() - bit.rise.mean()) / bit.contrast.mean(), 0.01, 0.99)
+    start = {len(features) - 1: np.log(mean / (1 - mean))}
+    logits, chosen = _logits(bit, features, signs, barred, start)
+    if len(chosen) == 1:
+        return logistic(logits), False
+    bent = np.tanh(logits / 2)
+    plain = [logits, np.ones_like(bent), bent, bent * bent, bent * bent * bent]
+    rows = np.array([*plain, logits * oddness, bent * oddness, oddness])
+    logits, chosen = _logits(bit, rows, 0, [], {0: 1, 1: 0})
+    return logistic(logits), max(chosen) >= len(plain)
+
+
+def _logits(
+    bit: NoisyBit, features: Floats, signs: int, barred: list[int], start: dict[int, float]
+) -> tuple[Floats, list[int]]:
+    """Each shot's w . f, and the rows in it. ``start`` gives the first rows, and their weights."""
+    everything, features = features, features[:, :_FITTED_SHOTS]
+    bit = bit.only(slice(_FITTED_SHOTS))
     # Of F useless features, one passes this in about one fit in twenty.
     threshold = 2 * np.log(len(features)) + 3
-    mean = np.clip((bit.read.mean() - bit.rise.mean()) / bit.contrast.mean(), 0.01, 0.99)
-    chosen = [len(features) - 1]
-    fit = _maximise(bit, features[chosen], np.log([mean / (1 - mean)]))
+    chosen = list(start)
+    fit = _maximise(bit, features[chosen], np.array(list(start.values()), float))
     for _ in range(_ROUNDS):
         new = _promising(features, signs, chosen, barred, fit, threshold)
         # A score test overrates rare coincidences, so the likelihood has the last word.
         while new:
-            start = np.append(fit.weights, np.zeros(len(new)))
-            wider = _maximise(bit, features[chosen + new], start)
+            wider = _maximise(bit, features[chosen + new], np.append(fit.weights, [0] * len(new)))
             if 2 * (wider.likelihood - fit.likelihood) > threshold * len(new):
                 break
             new = new[: len(new) // 2]
         if not new:
             break
         chosen, fit = chosen + new, wider
-    return chosen, fit.weights
+    return fit.weights.astype(np.float32) @ everything[chosen], chosen
 
 
 def _promising(

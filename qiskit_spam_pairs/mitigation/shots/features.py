@@ -15,6 +15,7 @@ import pandas as pd
 from ...bits import Bits, Floats, Ints, encode
 from ...model.generators import Qubits
 from .conditional import NoisyBit
+from .gaussian import GaussianView
 
 # Leaving out only the shot itself would give its reading away, as the one that the vote lacks.
 _FOLDS = 8
@@ -44,8 +45,7 @@ class Shots:
         self._hashes = np.zeros(count, np.uint64)
         for key, row in zip(self._keys, self.bits, strict=True):
             self._hashes += key * row
-        self._halves = slice(count // 2), slice(count // 2, None)
-        self._precisions = [_precision(self._signs[:, half]) for half in self._halves[::-1]]
+        self._gaussian = GaussianView(self._signs)
         self._hidden: set[int] = set()
         self._peaks: Ints | None = None
         self._has_peaks = True
@@ -54,6 +54,7 @@ class Shots:
         for target in targets:
             before = self.bits[target, shots]
             self.bits[target, shots] = 1 - before
+            self._gaussian.before_flip(target, shots)
             self._signs[target, shots] *= -1
             self._sum[shots] += 2 * self._signs[target, shots]
             self._hashes[shots] += self._keys[target] * (1 - before) - self._keys[target] * before
@@ -79,10 +80,13 @@ class Shots:
             flipped += self._keys[bit] * (1 - self.bits[bit]) - self._keys[bit] * self.bits[bit]
         return pd.factorize(self._hashes + flipped * self.bits[targets[0]])[0]
 
-    def features(self, targets: Qubits, bit: NoisyBit) -> Iterator[tuple[Ints | slice, Floats]]:
-        """Sets of shots to fit apart, with their features, (n + 9, S). The first n are the bits.
+    def features(
+        self, targets: Qubits, bit: NoisyBit
+    ) -> Iterator[tuple[Ints | slice, Floats, Floats]]:
+        """Sets of shots to fit apart, with their features (n + 9, S), and their oddness (S,).
 
-        Each set has one pattern of the targets and its complement, so a flip keeps a shot in it.
+        The first n features are the bits. Each set has one pattern of the targets and its
+        complement, so a flip keeps a shot in it.
         """
         own, width = list(targets), len(self.bits)
         patterns = encode((self.bits[own[1:]] ^ self.bits[own[0]]).T, range(len(own) - 1))
@@ -91,7 +95,8 @@ class Shots:
         total = self._sum - self._signs[own].sum(axis=0)
         extra[0] = total - total.mean()
         extra[1] = ((total + width - len(own)).astype(np.int32) & 2) - 1
-        extra[2 : 2 + len(own[:2])] = self._predictions(own)[:2]
+        predictions, oddness = self._gaussian.without(own)
+        extra[2 : 2 + len(own[:2])] = predictions[:2]
         twins = self._twins(targets)
         if twins.max() < (1 - _FEWEST_SIMILAR) * len(twins):
             extra[4:6] = _votes(twins, bit)
@@ -99,29 +104,11 @@ class Shots:
             extra[6:8] = _votes(pd.factorize((self._peaks << len(own)) + patterns)[0], bit)
         present = np.flatnonzero(np.bincount(patterns))
         if len(present) == 1:
-            yield slice(None), self._rows
+            yield slice(None), self._rows, oddness
             return
         for pattern in present:
             shots = np.flatnonzero(patterns == pattern)
-            yield shots, self._rows.take(shots, axis=1)
-
-    def _predictions(self, targets: list[int]) -> Floats:
-        """The regression on the other bits, -P_tt^-1 P_to x_o, with P from the other half."""
-        parts = []
-        for half, precision in zip(self._halves, self._precisions, strict=True):
-            weights = -np.linalg.solve(precision[np.ix_(targets, targets)], precision[targets])
-            weights[:, targets] = 0
-            part = weights.astype(np.float32) @ self._signs[:, half]
-            parts.append(part - part.sum(axis=1, keepdims=True) / max(part.shape[1], 1))
-        return np.hstack(parts)
-
-
-def _precision(signs: Floats) -> Floats:
-    """The inverse covariance of n bits over N shots, with a ridge of n / N of their variance."""
-    width, count = len(signs), max(signs.shape[1], 1)
-    means = signs.sum(axis=1, dtype=float) / count
-    covariance = (signs @ signs.T).astype(float) / count - np.outer(means, means)
-    return np.linalg.inv(covariance + np.eye(width) * (covariance.trace() + 1) / count)
+            yield shots, self._rows.take(shots, axis=1), oddness[shots]
 
 
 def _votes(groups: Ints, bit: NoisyBit) -> Floats:

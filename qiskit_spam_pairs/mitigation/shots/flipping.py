@@ -18,13 +18,12 @@ from ...bits import Bits, Floats, Ints
 from ...errors import warn
 from ...model.generators import Qubits
 from ..valid import project
-from .conditional import NoisyBit, fit_conditional, logistic
+from .conditional import NoisyBit, chance_of_one
 from .features import Shots
 from .rounding import round_at_random
 from .steps import Step
 
 _BITS_AT_ONCE = 1 << 24  # more are split into parts; it bounds the memory, at about 200 MB
-_FITTED_SHOTS = 1 << 15  # more would add time, and little accuracy
 _BY_CHANCE = 2  # so many more unlikely readings than expected leave a bit nearly certain
 _FAR_IN_ERRORS = 6  # for a warning, which also needs a lack of half, more than rates drift
 _LEAST_CONTRAST = 0.01  # the tables of a noisy qubit can reach 0 in a rare state
@@ -111,13 +110,11 @@ def _undo(
     debt: _Debt,
     rng: np.random.Generator,
 ) -> None:
-    read, first = bit.read, slice(_FITTED_SHOTS)
-    was_one = np.empty_like(read)
-    for rows, features in shots.features(targets, bit):
-        chosen, weights = fit_conditional(
-            bit.only(rows).only(first), features[:, first], len(shots.bits), list(targets)
+    read, was_one = bit.read, np.empty_like(bit.read)
+    for rows, features, oddness in shots.features(targets, bit):
+        was_one[rows] = chance_of_one(
+            bit.only(rows), features, len(shots.bits), [*targets], oddness
         )
-        was_one[rows] = logistic(weights.astype(np.float32) @ features[chosen])
 
     reads_one = bit.chance_of_reading_one(was_one)
     chances = ((reads_one - was_one) / (read + reads_one - 1)).clip(0, 1)

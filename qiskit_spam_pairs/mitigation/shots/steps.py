@@ -13,7 +13,6 @@ from ...model.generators import Qubits, chance_of, covering_rate, subsets
 from ...model.readout_model import ReadoutModel
 
 _LEAST_RATE = 5e-4  # a rarer joint flip is undone as single flips; each step costs a fit
-_WEAK_PAIRS_PER_QUBIT = 2  # bounds the time that the weak pairs take
 _MOST_JOINT_CHANCE = 0.25  # more is noise on a nearly dead qubit, and could not be inverted
 
 
@@ -83,7 +82,7 @@ def steps_to_undo(model: ReadoutModel, rng: np.random.Generator) -> list[Step]:
 
 
 def _covering_rates(model: ReadoutModel) -> list[Factor]:
-    """G_A of ``model.generators``, for the named sets and the strongest of the weak pairs."""
+    """G_A of ``model.generators``, for the named sets. Undoing weak pairs too gains nothing."""
     contrasts = 1 - model.average_flip_rates().sum(axis=1)
     named = {tuple(sorted(each.targets)): each for each in model.pairs + model.clusters}
     means = {qubits: float(each.table.mean()) for qubits, each in named.items()}
@@ -91,13 +90,6 @@ def _covering_rates(model: ReadoutModel) -> list[Factor]:
         replace(each, table=covering_rate(qubits, each.table, means, contrasts))
         for qubits, each in named.items()
     ]
-    if model.weak is not None:
-        joint = np.triu(model.weak.joint, 1)
-        strongest = np.argsort(-np.abs(joint), axis=None)[: _WEAK_PAIRS_PER_QUBIT * model.size]
-        for pair in zip(*np.unravel_index(strongest, joint.shape), strict=True):
-            targets = int(pair[0]), int(pair[1])
-            table = np.full(1, joint[targets])
-            rates.append(replace(model.flips[0], targets=targets, scope=(), table=table))
     return [rate for rate in rates if np.abs(rate.table).max() > _LEAST_RATE]
 
 

@@ -5,7 +5,7 @@ import pytest
 from qiskit_experiments.data_processing import LocalReadoutMitigator
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsWarning
-from qiskit_spam_pairs.mitigation.shots import flipping
+from qiskit_spam_pairs.mitigation.shots import conditional, flipping
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
 from ... import shot_states as states
@@ -24,6 +24,7 @@ def product_mitigator(rates):
     ("make", "most"),
     [
         (states.spin_glass, 0.2),
+        (states.noisy_spin_glass, 0.25),
         (states.noisy_ghz, 0.2),
         (states.fixed_weight, 0.5),
         (states.random_strings, 0.1),
@@ -122,7 +123,7 @@ def test_nothing_changes_where_nothing_can_be_learned(rng):
 
 def test_shots_corrected_in_parts_keep_their_places(monkeypatch, rng):
     monkeypatch.setattr(flipping, "_BITS_AT_ONCE", 100_000)
-    monkeypatch.setattr(flipping, "_FITTED_SHOTS", 1500)
+    monkeypatch.setattr(conditional, "_FITTED_SHOTS", 1500)
     backend, mitigator = calibrated_reference(50)
     true = states.random_strings(50, 5000, rng, count=4).shots
     assert (corrected(mitigator, backend.read_out(true, seed=1)) == true).all(axis=1).mean() > 0.85

@@ -7,13 +7,15 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit
 
 from qiskit_spam_pairs.bits import all_states
-from qiskit_spam_pairs.mitigation.shots.conditional import NoisyBit, fit_conditional
+from qiskit_spam_pairs.mitigation.shots.conditional import NoisyBit, chance_of_one
+from qiskit_spam_pairs.mitigation.shots.features import Shots
 from qiskit_spam_pairs.mitigation.shots.matching import match
 from qiskit_spam_pairs.mitigation.shots.rounding import round_at_random, share_out
 from qiskit_spam_pairs.mitigation.shots.steps import steps_to_undo
 from qiskit_spam_pairs.mitigator import calibration_of
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
+from ... import shot_states as states
 from ...devices import calibrate, small_device, true_matrix
 
 
@@ -38,13 +40,28 @@ def test_the_steps_multiply_to_the_devices_matrix(backend, rng):
 
 def test_fit_finds_the_features_behind_the_noise(rng):
     features = np.vstack([rng.choice([-1, 1], (30, 40_000)), np.ones(40_000)]).astype(np.float32)
-    was_one = rng.random(40_000) < expit(1.5 * features[3] - 0.7 * features[8] + 0.4)
+    chances = expit(1.5 * features[3] - 0.7 * features[8] + 0.4)
+    was_one = rng.random(40_000) < chances
     features[0] = 2.0 * was_one - 1
     read = rng.random(40_000) < np.where(was_one, 0.8, 0.1)
     bit = NoisyBit(*np.float32(np.broadcast_arrays(read, 0.1, 0.7)))
-    chosen, weights = fit_conditional(bit, features, 30, barred=[0])
-    found = dict(zip(chosen, weights, strict=True))
-    assert found == pytest.approx({3: 1.5, 8: -0.7, 30: 0.4}, abs=0.07)
+    assert np.abs(chance_of_one(bit, features, 30, [0], features[20]) - chances).max() < 0.02
+
+
+def test_what_the_other_bits_say_does_not_depend_on_the_targets(rng):
+    bits = states.peaks_on_a_spin_glass(24, 600, rng).shots
+    noisy = NoisyBit(*np.float32(np.broadcast_arrays(bits[:, 3], 0.01, 0.96)))
+
+    def seen(shots):
+        for rows, features, oddness in shots.features((3, 7), noisy):
+            yield from (np.delete(features, [3, 7], axis=0), oddness, rows)
+
+    shots = Shots(bits, rng)
+    shots.look_ahead([(3, 7)])
+    before = list(seen(shots))
+    shots.flip((3, 7), np.arange(0, 600, 5))
+    for old, new in zip(before, seen(shots), strict=True):
+        assert new == pytest.approx(old, abs=1e-3)
 
 
 def test_matching_changes_nearly_as_few_bits_as_the_best_assignment(rng):
