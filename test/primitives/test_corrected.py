@@ -24,17 +24,11 @@ from ..devices import ghz_circuit, needs_qiskit_2_1, small_device
 from ..ibm_stand_in import Server, needs_executor
 from ..libraries import SIZE, TASKS
 from ..shot_states import to_rows
+from .test_sampler import ones
 
 
 def plain(backend, shots=10_000):
     return BackendSamplerV2(backend=backend, options={"default_shots": shots, "seed_simulator": 1})
-
-
-def ones(backend, qubits):
-    circuit = QuantumCircuit(len(qubits))
-    circuit.x(range(len(qubits)))
-    circuit.measure_all()
-    return transpile(circuit, backend, initial_layout=qubits, optimization_level=0)
 
 
 def ghz():
