@@ -39,7 +39,9 @@ def fit_run(
             )
         origin = _with_device_of(prior, origin, run.qubits)
     resolved = resolve_neighborhoods(neighborhood_spec(spec), run.qubits, origin.coupling)
-    return calibrate(run.moments, run.qubits, resolved, estimator, origin, run.missing, prior)
+    return calibrate(
+        run.moments, run.qubits, resolved, estimator, origin, run.missing, prior, run.order
+    )
 
 
 def _with_device_of(prior: Calibration, origin: Provenance, qubits: Sequence[int]) -> Provenance:

@@ -33,9 +33,9 @@ class Tally:
         return float(self.counts.sum())
 
     @cached_property
-    def means(self) -> Floats:
-        """How often each bit was 1."""
-        return np.einsum("s,sq->q", self.counts, self.bits) / self.total
+    def by_column(self) -> Bits:
+        """The bits, with one row for each column."""
+        return np.ascontiguousarray(self.bits.T)
 
     def select(self, columns: Sequence[int]) -> Tally:
         if list(columns) == list(range(self.bits.shape[1])):

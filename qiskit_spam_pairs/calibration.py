@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse as scipy_sparse
@@ -17,14 +18,15 @@ from .fitting.pair_screen import screen_pairs
 from .fitting.refresh import refresh
 from .fitting.rereads import wrong_starts
 from .fitting.sparse import SparseEstimator
+from .fitting.weak_slopes import mean_by_own_bit, ones_among_others
 from .model.factor import Terms
-from .model.preparation import Preparation, without_wrong_starts
+from .model.preparation import Preparation, with_uncertainty_of, without_wrong_starts
 from .model.readout_model import ReadoutModel
-from .provenance import Provenance
+from .provenance import Provenance, RunningOrder
 from .verdict.findings import Verdict, judge
 from .verdict.misfit import measure_misfit
 from .verdict.notes import notes_on
-from .verdict.validation import cross_validate, validate_filtered
+from .verdict.validation import cross_validate, note_on_what_is_left_out, validate_filtered
 
 ESTIMATORS = ("sparse", "filtered")
 
@@ -54,21 +56,19 @@ class Calibration:
         return self.model.flip_rates(moments.states) + added
 
     def with_wrong_starts(
-        self, errors: Floats, variances: Floats, ambiguities: Floats
+        self, errors: Floats, variances: Floats | float = 0.0, ambiguities: Floats | float = 0.0
     ) -> Calibration:
-        """Keep these chances of a wrong start out of the model, in place of the present ones."""
-        old = self.preparation
-        # Two chances in a row, e and d, make one of e + d - 2 e d.
-        further = (errors - old.errors) / (1 - 2 * old.errors)
-        is_new = errors != old.errors
-        model = without_wrong_starts(self.model, further, variances * is_new, ambiguities * is_new)
-        preparation = replace(
+        """Keep these chances of a wrong start out of the model, (n,). A NaN keeps the old one."""
+        old, is_kept = self.preparation, np.isnan(errors)
+        new = replace(
             old,
-            errors=errors,
-            variances=np.where(is_new, variances, old.variances),
-            ambiguities=np.where(is_new, ambiguities, old.ambiguities),
+            errors=np.where(is_kept, old.errors, errors),
+            variances=np.where(is_kept, old.variances, variances),
+            ambiguities=np.where(is_kept, old.ambiguities, ambiguities),
         )
-        return replace(self, model=model, preparation=preparation)
+        # Two chances in a row, e and d, make one of e + d - 2 e d.
+        model = without_wrong_starts(self.model, (new.errors - old.errors) / (1 - 2 * old.errors))
+        return replace(self, model=with_uncertainty_of(model, new), preparation=new)
 
 
 def calibrate(
@@ -79,6 +79,7 @@ def calibrate(
     provenance: Provenance,
     missing: Sequence[str] = (),
     prior: Calibration | None = None,
+    order: RunningOrder = RunningOrder.UNSTATED,
 ) -> Calibration:
     provenance = replace(provenance, shots=round(float(moments.shots.sum())))
     bursts = find_bursts(moments) if estimator == "sparse" else None
@@ -90,14 +91,12 @@ def calibrate(
         search = SparseEstimator(cleaned, screen, qubits, neighborhoods)
         if prior is None:
             fit = search.fit(distances_between(qubits, provenance.coupling, provenance.coordinates))
-            errors = cross_validate(cleaned, screen, search.fit_fold)
+            errors = cross_validate(cleaned, screen, partial(search.fit_fold, start=fit.model.weak))
         else:
-            fit, errors = (
-                refresh(search, *_as_measured(prior, qubits), prior.provenance.shots),
-                None,
-            )
+            fit, errors = refresh(search, *_as_measured(prior, qubits)), None
         model, preparation = fit.model, fit.preparation
-        notes, unmodelled = notes_on(fit, cleaned, bursts), fit.too_large
+        notes = notes_on(fit, cleaned, bursts) + (note_on_what_is_left_out(fit) if errors else [])
+        unmodelled = fit.too_large
     else:
         cleaned = moments.by_state()
         if neighborhoods is None:
@@ -115,11 +114,20 @@ def calibrate(
     predicted += preparation.added_rates(model, cleaned.states, cleaned.previous)
     misfit = measure_misfit(predicted, cleaned)
     verdict = judge(
-        model, cleaned, misfit, errors, missing=missing, notes=notes, unmodelled=unmodelled
+        model,
+        cleaned,
+        misfit,
+        errors,
+        missing=missing,
+        notes=notes,
+        unmodelled=unmodelled,
+        order=order,
     )
+    ones = ones_among_others(cleaned.states, cleaned.rates) + cleaned.states
+    centres = mean_by_own_bit(ones, cleaned.states, cleaned.shots)
     upper = np.triu(screen.covariance, 1)
     calibration = Calibration(
-        replace(model, mask_variance=moments.mask_variance),
+        model.with_uncertainty(mask_variance=moments.mask_variance, centres=centres),
         preparation,
         estimator,
         verdict,
@@ -137,7 +145,7 @@ def calibrate(
 def _as_measured(prior: Calibration, qubits: Sequence[int]) -> tuple[ReadoutModel, Preparation]:
     """The prior as new circuits would measure it: on their qubits, and with its wrong starts."""
     if prior.preparation.errors.any():
-        prior = prior.with_wrong_starts(*np.zeros((3, prior.model.size)))
+        prior = prior.with_wrong_starts(np.zeros(prior.model.size))
     kept = [prior.model.index_of[qubit] for qubit in qubits]
     return prior.model.restrict(kept), prior.preparation.restrict(kept)
 

@@ -270,8 +270,7 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
                 (after a 0, after a 1) is accepted too.
         """
         chances = read_preparation_errors(errors, self._calibration)
-        exact = np.zeros(len(chances))
-        return type(self)(self._calibration.with_wrong_starts(chances, exact, exact))
+        return type(self)(self._calibration.with_wrong_starts(chances))
 
     @property
     def verdict(self) -> Verdict:

@@ -19,7 +19,7 @@ class MitigatedQuasiDistribution(QuasiDistribution):
     Attributes:
         num_bits: The width of the strings.
         method: ``"exact"`` or ``"local"``.
-        cut_error: An estimate of how far links between blocks, which the local method
+        cut_error: An estimate of the most that links between blocks, which the local method
             treats approximately, can shift a value. It is 0 if there are none.
         kept_fraction: The corrected share of the shots that ``post_select`` kept, or 1.
     """

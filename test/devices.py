@@ -1,6 +1,7 @@
 """Simulated devices, and shortcuts for calibrating and reading them."""
 
 import uuid
+from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
@@ -10,7 +11,11 @@ from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2, JobStatus, JobV1, Options
 from qiskit.result import Result
 
-from qiskit_spam_pairs import PairCorrelatedMitigator, PairCorrelatedReadoutExperiment
+from qiskit_spam_pairs import (
+    PairCorrelatedMitigator,
+    PairCorrelatedReadoutExperiment,
+    SpamPairsWarning,
+)
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
 
 # Q14, Q13, Q12 and Q11 of ibmq_16_melbourne, from the paper's appendix, with spectators in 0.
@@ -21,9 +26,20 @@ needs_qiskit_2_1 = pytest.mark.skipif(
     qiskit.__version__.startswith("2.0."),
     reason="the primitives of Qiskit 2.0 take no SparseObservable, and cannot pickle their results",
 )
-# For tests of something else, on devices with a flaw or on counts that no device would give.
-ignoring_flawed_qubits = pytest.mark.filterwarnings("ignore:Qubit.* corrected as far as possible")
-ignoring_impossible_results = pytest.mark.filterwarnings("ignore:The corrected .* Likely causes")
+
+
+@contextmanager
+def warnings_among(*phrases):
+    """Expect at least one warning of ours, and none that lacks all of these phrases."""
+    with pytest.warns(SpamPairsWarning) as caught:
+        yield caught
+    messages = {str(each.message) for each in caught if each.category is SpamPairsWarning}
+    assert not [message for message in messages if not any(each in message for each in phrases)]
+
+
+def bad_quality(cause):
+    """Expect that warning about a calibration, for this cause, and no other."""
+    return pytest.warns(SpamPairsWarning, match=f"quality is bad.*{cause}")
 
 
 def chain(size):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import qiskit_ibm_runtime
+from matplotlib import pyplot
 
 from .ibm_stand_in import HERON, NIGHTHAWK, Server, needs_executor
 
@@ -32,6 +33,7 @@ def run_examples(page, capsys, compare=True):
     namespace = {}
     for code, expected in examples(page):
         exec(compile(code, page.name, "exec"), namespace)
+        pyplot.close("all")
         printed = capsys.readouterr().out
         if compare:
             assert DECIMAL.sub("#", printed).split() == DECIMAL.sub("#", expected).split()

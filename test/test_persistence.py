@@ -7,6 +7,7 @@ import pickle
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -17,11 +18,11 @@ from qiskit_spam_pairs import PairCorrelatedMitigator, PairCorrelatedReadoutExpe
 from qiskit_spam_pairs.testing import reference_backend
 
 from .devices import (
+    bad_quality,
     calibrated_reference,
-    ignoring_flawed_qubits,
-    ignoring_impossible_results,
     small_device,
     to_counts,
+    warnings_among,
 )
 
 PRELUDE = """
@@ -44,8 +45,6 @@ def outputs(mitigator):
     return [list(mitigator.expectation_value(counts)), mitigator.settings]
 
 
-@ignoring_impossible_results
-@ignoring_flawed_qubits
 def test_experiment_service(tmp_path):
     single = PairCorrelatedReadoutExperiment(range(5)).run(small_device())
     chip = PairCorrelatedReadoutExperiment().run(reference_backend(), shots=200)
@@ -59,11 +58,12 @@ def test_experiment_service(tmp_path):
 
     service, expected = LocalExperimentService(db_dir=str(tmp_path / "store")), {}
     for data in (single, chip, flat, nested, again):
-        mitigator = PairCorrelatedMitigator.from_experiment_data(data, [0])
+        with warnings_among("quality is bad", "model misses") if data is again else nullcontext():
+            output = outputs(PairCorrelatedMitigator.from_experiment_data(data, [0]))
         data.service = service
         data.save(suppress_errors=False)
         names = sorted(data.analysis_results(dataframe=True)["name"])
-        expected[data.experiment_id] = [outputs(mitigator), names, sorted(data.figure_names)]
+        expected[data.experiment_id] = [output, names, sorted(data.figure_names)]
     assert len(single.figure_names) == 4
 
     code = f"""
@@ -95,7 +95,8 @@ def test_encoder_and_files(tmp_path):
     ]
     experiments[-1].set_experiment_options(num_circuits=np.int64(20), seed=4)
     data = experiments[2].run()
-    mitigator = PairCorrelatedMitigator.from_experiment_data(data)
+    with bad_quality("miss the model"):
+        mitigator = PairCorrelatedMitigator.from_experiment_data(data)
     stored = [experiments, experiments[2].analysis, data, mitigator]
     (tmp_path / "all.json").write_text(json.dumps(stored, cls=ExperimentEncoder))
     mitigator.save(tmp_path / "mitigator.json")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..bits import Floats, Ints
+from ..bits import Floats
 from ..calibration import Calibration
 from ..design.neighborhoods import distances_between
 from ..errors import SpamPairsError
@@ -150,9 +150,11 @@ def _effects(model: ReadoutModel, factor: Factor) -> Iterator[tuple[int, _Cases]
     if len(factor.scope) == 1:
         return
     cells, qubits = np.arange(len(factor.table)), [model.qubits[index] for index in factor.scope]
-    basis = _basis(factor, cells)
+    terms, matching = factor.matches
+    basis = sparse.csr_array((factor.scales[terms], (matching, terms)))
+    basis.resize(len(cells), len(factor.masks))
     own = slice(factor.parameters[0], factor.parameters[-1] + 1)
-    covariance = model.covariance[own, own]
+    covariance = model.uncertainty.of_terms[own, own]
     if len(factor.targets) > 1:
         yield factor.targets[1], _Cases(qubits, factor.table, basis, covariance)
         return
@@ -161,13 +163,6 @@ def _effects(model: ReadoutModel, factor: Factor) -> Iterator[tuple[int, _Cases]
         excited = idle | 1 << bit
         change, weights = factor.table[excited] - factor.table[idle], basis[excited] - basis[idle]
         yield spectator, _Cases(qubits[:bit] + qubits[bit + 1 :], change, weights, covariance)
-
-
-def _basis(factor: Factor, cells: Ints) -> sparse.csr_array:
-    """Which terms apply in which cell."""
-    if np.array_equal(factor.patterns, cells) and (factor.masks == cells[-1]).all():
-        return sparse.eye_array(len(cells), format="csr")
-    return sparse.csr_array(1.0 * (cells[:, None] & factor.masks == factor.patterns))
 
 
 def _conditions(values: Floats, cell: int, qubits: Sequence[int]) -> str:

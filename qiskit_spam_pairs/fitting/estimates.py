@@ -7,7 +7,7 @@ Each factor's coefficients are linear in one measured moment per circuit: b = A 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,7 @@ from scipy import sparse
 from ..bits import Floats
 from ..model.factor import Terms
 from ..model.readout_model import ReadoutModel
+from ..model.uncertainty import tidy
 from .regression import Pattern
 
 MomentCovariances = Mapping[tuple[frozenset[int], frozenset[int]], Floats]
@@ -29,14 +30,18 @@ class Estimate:
         solver: The matrix A, (terms, S).
         values: The factor's value in each circuit, (S,).
         variances: The variance of each circuit's measured moment, (S,).
-        added_covariance: What the coefficients are uncertain by beyond these circuits' noise.
+        inherited: The covariance that the coefficients keep from a prior's shot noise.
+        drift: The covariance that they keep from an allowance for drift.
+        scatter: For a flip rate, its variance from one state to the next, by its own bit, (2,).
     """
 
     terms: Terms
     solver: Floats
     values: Floats
     variances: Floats
-    added_covariance: Floats | float = 0.0
+    inherited: Floats | float = 0.0
+    drift: Floats | float = 0.0
+    scatter: Floats = field(default_factory=lambda: np.zeros(2))
 
 
 def to_terms(targets: tuple[int, ...], patterns: Sequence[Pattern], coefficients: Floats) -> Terms:
@@ -86,10 +91,13 @@ def assemble_model(
     for (first, second), by_circuit in links.items():
         block = (estimates[first].solver * by_circuit) @ estimates[second].solver.T
         if first == second:
-            block += estimates[first].added_covariance
+            block += estimates[first].inherited
         rows, columns = np.nonzero(block)
         entries.append((block[rows, columns], starts[first] + rows, starts[second] + columns))
     values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-    upper = sparse.triu(sparse.coo_array((values, (rows, columns)), (starts[-1],) * 2))
-    terms = [estimate.terms for estimate in estimates]
-    return ReadoutModel.from_terms(qubits, terms, upper + sparse.triu(upper, 1).T)
+    upper = sparse.coo_array((values, (rows, columns)), (starts[-1],) * 2)
+    drift = [each.drift + np.zeros((len(each.solver),) * 2) for each in estimates]
+    return ReadoutModel.from_terms(qubits, [e.terms for e in estimates], upper).with_uncertainty(
+        drift=tidy(sparse.block_diag(drift)),
+        scatter=np.array([each.scatter for each in estimates[: len(qubits)]]),
+    )

@@ -68,7 +68,7 @@ def _covariances(
 def _estimate_covariance(
     moments: Moments, terms: Sequence[Terms], rows: Sequence[Ints]
 ) -> sparse.coo_array:
-    """Two estimates are correlated only if they come from the shots of the same state."""
+    """Its upper triangle. Two estimates are correlated only if they share a state's shots."""
     starts = np.cumsum([0] + [len(cells) for cells in rows])
     rates = away_from_certainty(moments.rates, moments.shots[:, None])
     variances, links = [], []
@@ -100,4 +100,4 @@ def _estimate_covariance(
         return diagonal.tocoo()
     first, second, values = map(np.concatenate, zip(*links, strict=True))
     across = sparse.coo_array((values, (first, second)), shape=diagonal.shape)
-    return (diagonal + across + across.T).tocoo()
+    return (diagonal + across).tocoo()

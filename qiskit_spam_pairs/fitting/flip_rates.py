@@ -41,12 +41,17 @@ class FlipFit:
 
 
 def fit_flip_rates(
-    moments: Moments, rows: Ints, candidates: Callable[[int], Sequence[int]], threshold: float
-) -> list[FlipFit]:
+    moments: Moments,
+    rows: Ints,
+    candidates: Callable[[int], Sequence[int]],
+    threshold: float,
+    offsets: Floats,
+) -> tuple[list[FlipFit], list[Fit]]:
+    """The results and the regressions behind them. ``offsets`` is what weak slopes add, (S, n)."""
     found, states = [], moments.states[rows]
     for qubit in range(moments.size):
         rates, trials = moments.rates[rows, qubit], moments.trials[rows, qubit]
-        response = Response(states, (qubit,), rates, trials, np.zeros(len(rows)))
+        response = Response(states, (qubit,), rates, trials, offsets[:, qubit])
         search = PatternSearch(response, candidates(qubit), threshold)
         previous = None if moments.previous is None else moments.previous[rows, qubit]
         found.append(refit_if_drifting(search_with_memory(search, previous), search))
@@ -66,7 +71,7 @@ def fit_flip_rates(
         results.append(
             FlipFit(_estimate(fit, unnamed), np.array(fit.memory()), bool(fit.response.jumps))
         )
-    return results
+    return results, found
 
 
 def _estimate(fit: Fit, base_variance: float) -> Estimate:
@@ -77,11 +82,10 @@ def _estimate(fit: Fit, base_variance: float) -> Estimate:
     variances = rates * (1 - rates) / response.trials * fit.scatter[response.groups]
     patterns = response.base_patterns + fit.patterns
     terms = to_terms(response.targets, patterns, fit.coefficients[left_out:])
-    added = np.zeros(len(patterns))
-    added[:2] = base_variance + drift.var()
+    scatter = np.full(2, base_variance + drift.var())
     if fit.chance_of_misfit < FALSE_DISCOVERY_CHANCE:
         # Drift or unmodelled crosstalk shifts the rate of the user's state too, and no number of
         # calibration circuits averages that away.
         excess = variances * (1 - 1 / fit.scatter[response.groups])
-        added[:2] += np.bincount(response.groups, excess) / np.bincount(response.groups)
-    return Estimate(terms, fit.solver[left_out:], rates, variances, np.diag(added))
+        scatter += np.bincount(response.groups, excess) / np.bincount(response.groups)
+    return Estimate(terms, fit.solver[left_out:], rates, variances, scatter=scatter)

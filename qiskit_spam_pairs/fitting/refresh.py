@@ -1,12 +1,13 @@
 """Refresh an earlier model from a few new circuits.
 
 A factor's measured values y (S,) are taken as F b + X t + noise. The earlier terms t have the
-normal prior N(t0, V), where V is their old covariance plus an allowance for drift. The shifts b of
-the base rates, and any new terms, have no prior. With C = X V X^T + diag(noise),
+normal prior N(t0, V), where V is their covariance from shot noise plus an allowance for drift. The
+shifts b of the base rates, and any new terms, have no prior. With C = X V X^T + diag(noise),
 
     b = (F^T C^-1 F)^-1 F^T C^-1 (y - X t0),      t = t0 + V X^T C^-1 (y - X t0 - F b).
 
-Where the new data contradicts the prior, V is widened until the data decides. See "Refreshing" in
+Where the new data contradicts the prior, the allowance is widened until the data decides. What is
+left of it is kept apart from the shot noise, and no later refresh inherits it. See "Refreshing" in
 docs/method.md.
 """
 
@@ -39,24 +40,25 @@ _ANY_SIZE = 0.05  # a changed effect may have become this large
 
 @dataclass(frozen=True, eq=False)
 class _Belief:
-    """K earlier terms: their values t0 (K,), their covariance V (K, K), and X (S, K)."""
+    """K earlier terms: their values t0 (K,), the two parts of V (K, K), and X (S, K)."""
 
     values: Floats
     covariance: Floats
+    drift: Floats
     design: Floats
 
     def widened(self, terms: Floats | bool = True) -> _Belief:
-        added = (self.values**2 + _ANY_SIZE**2) * terms
-        return replace(self, covariance=self.covariance + np.diag(added))
+        return replace(self, drift=self.drift + np.diag((self.values**2 + _ANY_SIZE**2) * terms))
 
 
 @dataclass(frozen=True, eq=False)
 class _Update:
-    """The terms [b, t], their derivative by y, and the covariance that they keep from the prior."""
+    """The terms [b, t], their derivative by y, and what they keep of each part of V."""
 
     coefficients: Floats
     solver: Floats
-    kept_covariance: Floats
+    inherited: Floats
+    drift: Floats
     predicted: Floats
     chi_squared: float
     freedom: int
@@ -66,15 +68,15 @@ class _Update:
         return float(chdtrc(self.freedom, self.chi_squared)) if self.freedom > 0 else 1.0
 
 
-def refresh(
-    search: SparseEstimator, prior: ReadoutModel, memory: Preparation, prior_shots: float | None
-) -> SparseFit:
+def refresh(search: SparseEstimator, prior: ReadoutModel, memory: Preparation) -> SparseFit:
     """``prior`` is on the register of the new circuits, and holds its wrong starts."""
     moments = search.moments
     changed: list[tuple[int, ...]] = []
-    flips = []
+    flips, rates = [], moments.rates
+    if prior.weak is not None:
+        rates = rates - prior.weak.added_rates(moments.states, rates)
     for qubit in range(prior.size):
-        fit, has_changed = _refresh_flip_rate(search, prior, memory, qubit, prior_shots)
+        fit, has_changed = _refresh_flip_rate(search, prior, memory, qubit, rates[:, qubit])
         flips.append(fit)
         changed += [(qubit,)] * has_changed
     estimates = [fit.estimate for fit in flips]
@@ -95,43 +97,32 @@ def refresh(
     rows = np.arange(len(moments.shots))
     new = fit_pairs(moments, rows, screen, estimates, search.candidates, search.threshold)
     changed += [each.terms.targets for each in new]
-    weak = prior.weak
-    if weak is not None:
-        joint_weak = weak.joint.copy()
-        for first, second in (each.terms.targets for each in new):
-            joint_weak[first, second] = joint_weak[second, first] = 0
-        variances = weak.variances[np.ix_(prior.places, prior.places)]
-        weak = replace(weak, joint=joint_weak, variances=variances)
     model = assemble_model(search.qubits, estimates + joints + new, moments.shots)
-    return SparseFit(
-        replace(model, weak=weak, overlap=prior.overlap), preparation_from(flips), changed=changed
-    )
+    weak = prior.weak and replace(prior.weak, joint=prior.weak.joint.copy())
+    if weak is not None:
+        for first, second in (each.terms.targets for each in new):
+            weak.joint[first, second] = weak.joint[second, first] = 0
+    uncertainty = model.uncertainty.with_weak_effects_of(prior.uncertainty, prior.places)
+    model = replace(model, uncertainty=uncertainty, weak=weak, overlap=prior.overlap)
+    return SparseFit(model, preparation_from(flips), changed=changed)
 
 
 def _refresh_flip_rate(
-    search: SparseEstimator,
-    prior: ReadoutModel,
-    known: Preparation,
-    qubit: int,
-    prior_shots: float | None,
+    search: SparseEstimator, prior: ReadoutModel, known: Preparation, qubit: int, rates: Floats
 ) -> tuple[FlipFit, bool]:
     moments, factor = search.moments, prior.flips[qubit]
     states, trials = moments.states, moments.trials[:, qubit]
-    own, rates = states[:, qubit], moments.rates[:, qubit]
-    if prior.weak is not None:
-        rates = rates - prior.weak.rate_shifts(states)[:, qubit] * (1 - 2 * rates)
+    own, unexplained = states[:, qubit], prior.uncertainty.scatter[prior.places[qubit]]
     previous = np.full(len(own), 0.5) if moments.previous is None else moments.previous[:, qubit]
     patterns, belief = _belief_in(prior, factor, states)
     memory = known.memory[qubit]
     belief = _Belief(
         np.append(belief.values, memory),
-        block_diag(
-            belief.covariance, np.diag(known.memory_variances[qubit] + (_DRIFT * memory) ** 2)
-        ),
+        block_diag(belief.covariance, np.diag(known.memory_variances[qubit])),
+        block_diag(belief.drift, np.diag((_DRIFT * memory) ** 2)),
         np.column_stack([belief.design, previous * (own == 0), previous * (own == 1)]),
     )
     # What the prior could not explain from one state to the next is still there.
-    unexplained = _unexplained_variance(prior, factor, prior_shots)
     scatter = unexplained[own] + memory[own] ** 2 * previous * (1 - previous)
     response = Response(states, (qubit,), rates.clip(0, 1), trials, np.zeros(len(own)))
 
@@ -148,8 +139,8 @@ def _refresh_flip_rate(
 
     free = response.base_patterns
     found, noise = update(belief, free, response.group_rates)
-    worth = trials * (1 - scatter / noise)
-    residual = replace(response, trials=worth, offsets=found.predicted)
+    effective_trials = trials * (1 - scatter / noise)
+    residual = replace(response, trials=effective_trials, offsets=found.predicted)
     new = PatternSearch(residual, search.candidates(qubit), search.threshold).run().patterns
     has_changed = bool(new) or found.chance < FALSE_DISCOVERY_CHANCE / moments.size
     if has_changed:
@@ -162,15 +153,14 @@ def _refresh_flip_rate(
             free += new
             found, noise = update(belief, free, found.predicted)
     excess = 0.0
-    if found.chance < FALSE_DISCOVERY_CHANCE:
+    if found.chance < FALSE_DISCOVERY_CHANCE / moments.size:
         excess = (found.chi_squared / found.freedom - 1) * float(noise.mean())
 
     values = away_from_certainty(found.predicted, trials)
     estimate = _merged((qubit,), [*free, *patterns], found, values, noise + excess)
-    added = np.zeros(len(estimate.solver))
-    added[:2] = unexplained + excess
-    estimate = replace(estimate, added_covariance=estimate.added_covariance + np.diag(added))
-    variances = found.kept_covariance.diagonal()[-2:] + found.solver[-2:] ** 2 @ noise
+    drift = estimate.drift + np.diag(excess * (np.arange(len(estimate.solver)) < 2))
+    estimate = replace(estimate, drift=drift, scatter=unexplained)
+    variances = found.inherited.diagonal()[-2:] + found.solver[-2:] ** 2 @ noise
     return FlipFit(estimate, np.array([found.coefficients[-2:], variances])), has_changed
 
 
@@ -185,13 +175,14 @@ def _refresh_joint(
     patterns, belief = _belief_in(prior, joint, moments.states)
     # The strength of a joint flip drifts in all states together, too.
     drift = np.outer(belief.values, belief.values) * _DRIFT**2
-    belief = replace(belief, covariance=belief.covariance + drift)
+    belief = replace(belief, drift=belief.drift + drift)
     independent = np.prod([flips[q].values * (1 - flips[q].values) for q in joint.targets], axis=0)
     expected, free = belief.design @ belief.values, np.zeros((len(cumulant), 0))
     size = np.maximum(np.abs(expected), abs(cumulant.mean())) + 1 / moments.shots.sum()
     noise = (independent + size) / moments.shots
     found = _update(belief, free, cumulant, noise)
-    mean_variance = noise.sum() + (sums := belief.design.sum(axis=0)) @ belief.covariance @ sums
+    sums = belief.design.sum(axis=0)
+    mean_variance = noise.sum() + sums @ (belief.covariance + belief.drift) @ sums
     chance = min(found.chance, chdtrc(1, (cumulant - expected).sum() ** 2 / mean_variance))
     # A single joint flip in a circuit that expects a hundredth of one is no change.
     is_countable = ((cumulant - expected) ** 2 * moments.shots**2).sum() > _FEWEST_EVENTS**2
@@ -207,28 +198,22 @@ def _belief_in(prior: ReadoutModel, factor: Factor, states: Bits) -> tuple[list[
     kept = factor.scales != 0
     parameters, scales = factor.parameters[kept], factor.scales[kept]
     values = prior.coefficients[parameters] * scales
-    covariance = prior.covariance[parameters][:, parameters].toarray() * np.outer(scales, scales)
+    covariance = prior.uncertainty.covariance[parameters][:, parameters].toarray()
     terms = Terms(
         factor.targets, factor.spectators, factor.masks[kept], factor.patterns[kept], values
     )
     design = factor.basis(states)[:, kept] / scales
-    covariance += np.diag((_DRIFT * values) ** 2)
-    return to_patterns(terms), _Belief(values, covariance, design)
-
-
-def _unexplained_variance(prior: ReadoutModel, factor: Factor, shots: float | None) -> Floats:
-    """The variance of each of the two rates, less the shot noise that the refresh replaces."""
-    rates, errors = np.transpose([prior.average(factor, own) for own in (0, 1)])
-    return (errors**2 - rates * (1 - rates) * 2 / (shots or np.inf)).clip(min=0)
+    covariance, drift = covariance * np.outer(scales, scales), np.diag((_DRIFT * values) ** 2)
+    return to_patterns(terms), _Belief(values, covariance, drift, design)
 
 
 def _update(belief: _Belief, free: Floats, measured: Floats, noise: Floats) -> _Update:
     """The formulas at the top of this module. ``free`` is F, (S, terms)."""
-    design, count = belief.design, free.shape[1]
-    precision = np.linalg.inv(design @ belief.covariance @ design.T + np.diag(noise))
+    design, count, covariance = belief.design, free.shape[1], belief.covariance + belief.drift
+    precision = np.linalg.inv(design @ covariance @ design.T + np.diag(noise))
     to_free = np.linalg.pinv(free.T @ precision @ free, hermitian=True) @ free.T @ precision
     weighted = precision - precision @ free @ to_free
-    solver = np.vstack([to_free, belief.covariance @ design.T @ weighted])
+    solver = np.vstack([to_free, covariance @ design.T @ weighted])
     residuals = measured - design @ belief.values
     coefficients = np.append(np.zeros(count), belief.values) + solver @ residuals
     by_prior = np.eye(len(solver))[:, count:] - solver @ design
@@ -236,6 +221,7 @@ def _update(belief: _Belief, free: Floats, measured: Floats, noise: Floats) -> _
         coefficients,
         solver,
         by_prior @ belief.covariance @ by_prior.T,
+        by_prior @ belief.drift @ by_prior.T,
         np.hstack([free, design]) @ coefficients,
         float(residuals @ weighted @ residuals),
         len(measured) - count,
@@ -254,6 +240,5 @@ def _merged(
     merge = np.zeros((len(distinct), len(found.coefficients)))
     merge[[distinct.index(pattern) for pattern in patterns], np.arange(len(patterns))] = 1
     terms = to_terms(targets, distinct, merge @ found.coefficients)
-    return Estimate(
-        terms, merge @ found.solver, values, noise, merge @ found.kept_covariance @ merge.T
-    )
+    inherited, drift = (merge @ part @ merge.T for part in (found.inherited, found.drift))
+    return Estimate(terms, merge @ found.solver, values, noise, inherited, drift)

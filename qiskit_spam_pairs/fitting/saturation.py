@@ -10,9 +10,6 @@ is too large for shot noise. See "Clusters" in docs/method.md.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import chdtrc, kl_div
 
@@ -35,9 +32,7 @@ _UNEVEN_SCATTER = 4
 _MOST_DRIFT = 0.005
 
 
-def saturated(
-    model: ReadoutModel, estimates: Sequence[Estimate], moments: Moments, memory: Floats
-) -> ReadoutModel | None:
+def saturated(model: ReadoutModel, moments: Moments, memory: Floats) -> ReadoutModel | None:
     """The new model, or None if the old one fits. ``memory`` is its part of the rates, (S, n)."""
     size, codes = moments.size, encode(moments.states, range(moments.size))
     if not _misses(model, moments, memory):
@@ -50,19 +45,16 @@ def saturated(
     averaging = (codes == np.arange(1 << size)[:, None]) * moments.shots
     averaging /= averaging.sum(axis=1, keepdims=True)
 
-    states, new = all_states(size), []
+    states, scatters, new = all_states(size), model.uncertainty.scatter.max(axis=1), []
     drift = np.maximum(_variance_between_repeats(moments, memory), _MOST_DRIFT**2)
     for number, targets in enumerate(subsets(group)[1:], start=1):
-        table, own = averaging @ cumulants[:, number], states[:, targets[0]]
-        scatter = np.max(estimates[targets[0]].added_covariance) if len(targets) == 1 else 0
-        added = min(float(scatter), drift[targets[0]]) * (own[:, None] == own)
+        table = averaging @ cumulants[:, number]
+        scatter = np.full(2, min(scatters[targets[0]], drift[targets[0]]))
         others = tuple(qubit for qubit in group if qubit not in targets)
         order = np.argsort(encode(states, targets + others))
         terms = Terms.from_table(targets, others, table[order])
         variances = covariance[:, number, number]
-        new.append(
-            Estimate(terms, averaging[order], table[codes], variances, added[order][:, order])
-        )
+        new.append(Estimate(terms, averaging[order], table[codes], variances, scatter=scatter))
     return assemble_model(model.qubits, new, moments.shots, by_sets(group, covariance))
 
 
@@ -71,7 +63,7 @@ def _misses(model: ReadoutModel, moments: Moments, memory: Floats) -> bool:
     size, codes = moments.size, encode(moments.states, range(moments.size))
     rows = zip(map(moments.errors, moments.packed), moments.states, strict=True)
     seen = np.array([Tally(e.bits ^ state, e.counts).frequencies() for e, state in rows])
-    predicted = dense_matrix(replace(model, weak=None)).T[codes]
+    predicted = dense_matrix(model).T[codes]
     for qubit in np.flatnonzero(memory.any(axis=0)).tolist():
         flipped = predicted[:, np.arange(1 << size) ^ 1 << qubit]
         predicted += memory[:, qubit, None] / model.contrast(qubit) * (flipped - predicted)

@@ -13,12 +13,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtri
 
-from ..bits import Flags, Floats, Ints
+from ..bits import Floats, Ints
 from ..design.neighborhoods import Neighborhoods, pair_spectators
 from ..design.packing import may_be_saturated
 from ..errors import SpamPairsError, listing
 from ..model.preparation import Preparation
 from ..model.readout_model import ReadoutModel
+from ..model.weak_effects import WeakEffects
 from .clusters import fit_clusters
 from .estimates import Estimate, assemble_model
 from .flip_rates import FlipFit, fit_flip_rates
@@ -27,7 +28,8 @@ from .pair_screen import PairScreen
 from .pairs import fit_pairs
 from .saturation import saturated
 from .selection import FALSE_DISCOVERY_CHANCE
-from .weak import fit_weak_effects
+from .weak_pairs import with_weak_pairs
+from .weak_slopes import Slopes, fit_slopes
 
 _TESTS_PER_SPECTATOR = 3  # it may act on a prepared 0, on a prepared 1, or on both
 
@@ -72,6 +74,7 @@ class SparseEstimator:
         self.moments, self.screen, self.qubits = moments, screen, qubits
         self._neighborhoods = neighborhoods
         links = size * (size - 1) if neighborhoods is None else sum(map(len, neighborhoods))
+        self._may_use_all = links == size * (size - 1)
         tests = _TESTS_PER_SPECTATOR * max(links, 1)
         self.threshold = float(chdtri(1, FALSE_DISCOVERY_CHANCE / tests))
 
@@ -83,46 +86,50 @@ class SparseEstimator:
             return self._neighborhoods[targets[0]]
         return pair_spectators(self._neighborhoods, *targets)
 
-    def fit_fold(self, rows: Ints) -> SparseFit:
-        """Spectators, memory and pairs from some of the circuits, to predict the others."""
-        flips, pairs = self._flips_and_pairs(rows)
+    def fit_fold(self, rows: Ints, start: WeakEffects | None = None) -> SparseFit:
+        """Without clusters and weak pairs, which change neither a rate nor a screened pair.
+
+        A ``start`` for the weak slopes saves a long search among the scatter that they cause.
+        """
+        flips, pairs, slopes = self._flips_and_pairs(rows, start)
         estimates = [each.estimate for each in flips] + pairs
         model = assemble_model(self.qubits, estimates, self.moments.shots[rows])
-        return SparseFit(model, preparation_from(flips))
+        return SparseFit(replace(model, weak=slopes.weak), preparation_from(flips))
 
     def fit(self, distances: Floats | None) -> SparseFit:
         """The whole model. ``distances`` gives the hops between qubits, (n, n), if known."""
         moments, size = self.moments, self.moments.size
-        flips, pairs = self._flips_and_pairs(np.arange(len(moments.states)))
+        flips, pairs, slopes = self._flips_and_pairs(np.arange(len(moments.states)), None)
         clusters = fit_clusters(moments, pairs)
         estimates = [each.estimate for each in flips] + pairs + clusters.estimates
         model = assemble_model(self.qubits, estimates, moments.shots, clusters.covariances)
         model, preparation = replace(model, overlap=clusters.overlap), preparation_from(flips)
-        jumped = [qubit for qubit, each in enumerate(flips) if each.jumped]
-        memory = preparation.added_rates(model, moments.states, moments.previous)
-
-        is_complete = may_be_saturated(size, len(moments.row_of))
-        may_use_all = all(len(self.candidates(qubit)) == size - 1 for qubit in range(size))
-        full = saturated(model, estimates, moments, memory) if is_complete and may_use_all else None
-        if full is not None:
-            return SparseFit(full, preparation, is_saturated=True)
-        residuals = moments.rates - memory - model.flip_rates(moments.states)
-        weak = fit_weak_effects(model, moments, self.screen, residuals, distances, self._allowed())
-        return SparseFit(replace(model, weak=weak), preparation, jumped, clusters.too_large)
-
-    def _flips_and_pairs(self, rows: Ints) -> tuple[list[FlipFit], list[Estimate]]:
-        flips = fit_flip_rates(self.moments, rows, self.candidates, self.threshold)
-        estimates = [each.estimate for each in flips]
-        pairs = fit_pairs(
-            self.moments, rows, self.screen, estimates, self.candidates, self.threshold
+        if self._may_use_all and may_be_saturated(size, len(moments.row_of)):
+            memory = preparation.added_rates(model, moments.states, moments.previous)
+            if full := saturated(replace(model, weak=slopes.weak), moments, memory):
+                return SparseFit(full, preparation, is_saturated=True)
+        model = with_weak_pairs(
+            slopes.added_to(model), self.screen, float(moments.shots.sum()), distances
         )
-        return flips, pairs
+        jumped = [qubit for qubit, each in enumerate(flips) if each.jumped]
+        return SparseFit(model, preparation, jumped, clusters.too_large)
 
-    def _allowed(self) -> Flags:
-        allowed = np.zeros((self.moments.size,) * 2, dtype=bool)
-        for qubit, row in enumerate(allowed):
-            row[list(self.candidates(qubit))] = True
-        return allowed
+    def _flips_and_pairs(
+        self, rows: Ints, start: WeakEffects | None
+    ) -> tuple[list[FlipFit], list[Estimate], Slopes]:
+        moments, candidates = self.moments, self.candidates
+        states, rates, shots = moments.states[rows], moments.rates[rows], moments.shots[rows]
+        added = 0 * rates if start is None else start.added_rates(states, rates)
+        flips, fits = fit_flip_rates(moments, rows, candidates, self.threshold, added)
+        slopes = fit_slopes(fits, shots) if self._may_use_all else Slopes()
+        if slopes.weak is not None or added.any():
+            # The named terms and the scatter have taken up part of the slopes, so fit them again.
+            added = 0 * rates if slopes.weak is None else slopes.weak.added_rates(states, rates)
+            flips, fits = fit_flip_rates(moments, rows, candidates, self.threshold, added)
+            slopes = fit_slopes(fits, shots, are_known=True) if added.any() else slopes
+        estimates = [each.estimate for each in flips]
+        pairs = fit_pairs(moments, rows, self.screen, estimates, candidates, self.threshold)
+        return flips, pairs, slopes
 
 
 def preparation_from(flips: Sequence[FlipFit]) -> Preparation:

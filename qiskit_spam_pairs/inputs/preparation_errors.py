@@ -17,13 +17,13 @@ _TOLERATED_ERRORS = 4  # by which a given value may pass the measured rate that 
 
 
 def read_preparation_errors(errors: Any, calibration: Calibration) -> Floats:
-    """Each qubit's chance of a wrong start, as far as the calibration's rates hold it, (n,)."""
+    """Each qubit's chance of a wrong start as far as the rates hold it, or NaN if not given."""
     model, known = calibration.model, calibration.preparation
     errors = errors.to_dict() if isinstance(errors, pd.Series) else errors
     if not isinstance(errors, Mapping):
         raise SpamPairsError("Expected a mapping from qubits to chances, as in {3: 0.004}.")
     keys = [from_json_key(key) for key in errors]
-    chances = known.errors.copy()
+    chances = np.full(model.size, np.nan)
     for qubit, given in zip(
         keys and calibrated_qubits(keys, model.qubits), errors.values(), strict=True
     ):

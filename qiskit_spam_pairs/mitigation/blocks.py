@@ -6,21 +6,23 @@ reading y,
     T^-1(x, y) = prod over blocks B of  T_B^-1(x_B, y_B | context of B set to x).
 
 That is exact unless blocks affect each other in a cycle. Pairs that straddle two blocks enter as
-corrections. A block of k qubits with a context of c holds arrays of shape (2^c, 2^k, 2^k). See
+extra flips. A block of k qubits with a context of c holds arrays of shape (2^c, 2^k, 2^k). See
 "Blocks" in docs/method.md.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from ..bits import Floats, Ints
+from ..bits import Bits, Floats, Ints, encode
 from ..model.dense import columns
 from ..model.factor import Factor
 from ..model.readout_model import ReadoutModel
+from ..model.weak_effects import WeakEffects
 from .contraction import states_of
 from .links import (
     amplification,
@@ -37,47 +39,83 @@ _MAX_TABLE_BITS = 14  # 2k + c; the tables of a whole chip then stay in the proc
 _MAX_CLUSTER_TABLE_BITS = 16  # keeping a cluster whole is worth a larger table
 _PAIR_WEIGHT = 8  # a cut pair harms about as much as a cut spectator of this many times its size
 _CLUSTER_WEIGHT = 20  # a cut cluster is lost whole, while a cut pair errs only at second order
-_NOT_QUITE_ZERO = 1e-20
-_LARGE_CORRECTION = 0.5  # halfway to the -1 at which a product of corrections breaks down
 
 
 class Block:
     """Some qubits with their matrix and its inverse, for each state of their context."""
 
     def __init__(self, model: ReadoutModel, qubits: Sequence[int]) -> None:
-        self.qubits = tuple(qubits)
-        self.joints = joints_within(model, qubits)
-        self.factors = [model.flips[qubit] for qubit in qubits] + self.joints
+        self._model, self.qubits, self.places = model, tuple(qubits), model.places[list(qubits)]
+        self.factors = [model.flips[qubit] for qubit in qubits] + joints_within(model, qubits)
         self.context = tuple(sorted({q for f in self.factors for q in f.scope} - set(qubits)))
-        self.states = states_of(model, self.qubits + self.context)
-        size = 1 << len(qubits)
-        stacked = columns(model, qubits, matrix_terms(model, qubits), self.states).reshape(
-            size, -1, size
-        )
-        self.forward = np.ascontiguousarray(stacked.swapaxes(0, 1))
-        """Indexed [context, measured, prepared]."""
-        self.inverse = invert(self.forward, model, qubits)
+        self._scope = np.array(self.qubits + self.context)
+        self._powers = (1 << np.arange(len(self._scope))).astype(np.float32)
+
+    @cached_property
+    def forward(self) -> Floats:
+        """Indexed [context, measured, prepared]. It holds the weak pairs within the block."""
+        model, size = self._model, 1 << len(self.qubits)
+        states = states_of(model, self.qubits + self.context)
+        stacked = columns(model, self.qubits, matrix_terms(model, self.qubits), states)
+        if model.weak is not None:
+            joint = model.weak.joint[np.ix_(self.qubits, self.qubits)]
+            stacked = replace(WeakEffects.none(len(joint)), joint=joint).apply(stacked)
+        return np.ascontiguousarray(stacked.reshape(size, -1, size).swapaxes(0, 1))
+
+    @cached_property
+    def inverse(self) -> Floats:
         """Indexed [context, prepared, measured]."""
+        return invert(self.forward, self._model, self.qubits)
 
-    def bit(self, qubit: int) -> Ints:
-        """The value of one of the block's qubits in each of its states."""
-        return np.arange(1 << len(self.qubits)) >> self.qubits.index(qubit) & 1
+    def cells_of(self, bits: Bits) -> Ints:
+        """The qubits and then the context of each of S strings, (n, S), read as a number."""
+        return (self._powers @ bits.take(self._scope, axis=0)).astype(np.intp)
 
-    def slope(self, qubits: Iterable[int]) -> Floats:
-        """The derivative of ``forward`` by one qubit's flip rate, or by a pair's covariance."""
-        matrix = self.forward
-        for qubit in qubits:
-            partner = np.arange(matrix.shape[1]) ^ 1 << self.qubits.index(qubit)
-            signs = 1 - 2 * self.bit(qubit)
-            matrix = (matrix + matrix[:, partner]) * -np.outer(signs, signs)
-        return matrix
+    def derivatives(self, values: Floats) -> Floats:
+        """g^T dT/dk for a table g and each of F factors k, by prepared cell, (F, cells).
+
+        It is the difference of g in each of the factor's qubits, 1 minus 0, times T, with the sign
+        (-1)^(those qubits prepared in 1).
+        """
+        cells = np.arange(len(values))
+        differences, signs = (
+            np.tile(values, (len(self.factors), 1)),
+            np.ones((len(self.factors), 1)),
+        )
+        for bit, qubit in enumerate(self.qubits):
+            has_it = np.array([[qubit in factor.targets] for factor in self.factors])
+            change = differences[:, cells | 1 << bit] - differences[:, cells & ~(1 << bit)]
+            differences = np.where(has_it, change, differences)
+            signs = signs * (1 - 2 * (has_it & cells >> bit))
+        by_context = differences.reshape(len(signs), len(self.forward), -1).swapaxes(0, 1)
+        return (by_context @ self.forward).swapaxes(0, 1).reshape(signs.shape) * signs
+
+    def add_gradient(self, derivatives: Floats, weights: Floats, gradient: Floats) -> None:
+        """Add -g^T (dT/dk) T^-1 p, for the ``weights`` p of the table's cells."""
+        cells, count, add = self._chain_rule
+        prepared = (self.inverse @ weights.reshape(len(self.inverse), -1, 1)).ravel()
+        add(np.bincount(cells, (derivatives * -prepared).ravel(), count), gradient)
+
+    @cached_property
+    def _chain_rule(self) -> tuple[Ints, int, Callable[[Floats, Floats], None]]:
+        states = states_of(self._model, self.qubits + self.context)
+        *starts, count = np.cumsum([0] + [len(factor.table) for factor in self.factors]).tolist()
+        cells = [
+            start + encode(states, f.scope) for start, f in zip(starts, self.factors, strict=True)
+        ]
+        return np.concatenate(cells), count, self._model.chain_rule(self.factors)
 
 
 class Partition:
-    """The blocks of a model, and the links that had to be cut to get them."""
+    """The blocks of a model, and the links that had to be cut to get them.
+
+    Attributes:
+        rates: The model's average flip rates, (n, 2).
+        is_cut: Whether two qubits lie in different blocks, (n, n).
+    """
 
     def __init__(self, model: ReadoutModel) -> None:
-        self.model = model
+        self.model, self.rates = model, model.average_flip_rates()
         groups = linked_groups(model)
         parts = packed_together(group for group in groups if len(group) <= _MAX_BLOCK_QUBITS)
         for group in groups:
@@ -85,103 +123,21 @@ class Partition:
                 parts += _split(model, group)
         self.blocks = [Block(model, part) for part in parts]
         self.block_of = {qubit: block for block in self.blocks for qubit in block.qubits}
-        self.cut_pairs = [
-            pair
-            for pair in model.pairs
-            if self.block_of[pair.targets[0]] is not self.block_of[pair.targets[1]]
-        ]
-        self.cut_clusters = [
-            cluster
-            for cluster in model.clusters
-            if len({self.block_of[qubit] for qubit in cluster.targets}) > 1
-        ]
+        firsts = np.array([self.block_of[qubit].qubits[0] for qubit in range(model.size)])
+        self.is_cut = firsts[:, None] != firsts
+        self.cut_pairs = [pair for pair in model.pairs if self.is_cut[pair.targets]]
+        self.cut_clusters = [each for each in model.clusters if np.ptp(firsts[list(each.targets)])]
+        self.weak_between_blocks = self.is_cut * (model.weak.joint if model.weak else 0.0)
 
     @cached_property
     def amplification(self) -> float:
         """The 1-norm of the inverse: exact if nothing is cut, and otherwise a little more."""
         gains = [amplification(block.inverse) for block in self.blocks]
-        gains += [1 + 4 * self._pair_strength(index) for index in range(len(self.cut_pairs))]
+        for pair in self.cut_pairs:
+            contrast = np.prod([self.model.contrast(qubit) for qubit in pair.targets])
+            gains.append(1 + 4 * np.abs(pair.table / contrast).max())
         with np.errstate(over="ignore"):
             return float(np.prod(gains))
-
-    def cut_error(self, blocks: Iterable[Block]) -> float:
-        """Roughly the most that the cuts can shift an observable of these blocks, of size 1."""
-        chosen = set(blocks)
-        error = sum(self._block_errors[block] for block in self.blocks if block in chosen)
-        error += sum(
-            2 ** len(cluster.targets) * np.abs(cluster.table).max()
-            for cluster in self.cut_clusters
-            if all(self.block_of[qubit] in chosen for qubit in cluster.targets)
-        )
-        if self.model.first_order:
-            # The paper's matrix lacks the products of pairs, which the blocks bring in.
-            sizes = np.array(
-                [
-                    4 * np.abs(pair.table).max()
-                    for pair in self.model.pairs
-                    if all(self.block_of[qubit] in chosen for qubit in pair.targets)
-                ]
-            )
-            error += (sizes.sum() ** 2 - sizes @ sizes) / 2
-        return float(error)
-
-    def _pair_strength(self, index: int) -> float:
-        pair = self.cut_pairs[index]
-        contrast = np.prod([self.model.contrast(qubit) for qubit in pair.targets])
-        return float(np.abs(pair.table).max() / abs(contrast))
-
-    @cached_property
-    def _block_errors(self) -> dict[Block, float]:
-        """The leading terms that are left out, each a product of two or three cut links."""
-        place = {block: index for index, block in enumerate(self.blocks)}
-        effects = np.zeros((len(place), len(place)))
-        for block in self.blocks:
-            for factor in block.factors:
-                for spectator in set(factor.spectators) - set(block.qubits):
-                    strength = spectator_strength(factor, spectator) * len(factor.targets)
-                    strength /= abs(self.model.contrast(factor.targets[0]))
-                    effects[place[block], place[self.block_of[spectator]]] += strength
-        pairs, varying = np.zeros((2, len(place)))
-        for index, pair in enumerate(self.cut_pairs):
-            ends = [place[self.block_of[qubit]] for qubit in pair.targets]
-            pairs[ends] += self._pair_strength(index)
-            varying[ends] += sum(spectator_strength(pair, other) for other in pair.spectators)
-        either_way = effects.sum(axis=0) + effects.sum(axis=1)
-        rate = np.array(
-            [max(self.model.flips[q].table.max() for q in b.qubits) for b in self.blocks]
-        )
-        cycles = (effects * effects.T).sum(axis=1) + (effects @ effects * effects.T).sum(axis=1)
-        errors = (cycles + rate * either_way**2) / 2 + rate * varying
-        errors += pairs * (2 * pairs + either_way)
-        return dict(zip(self.blocks, errors.tolist(), strict=True))
-
-
-class Corrections:
-    """Relative first-order corrections from several cut links, put together.
-
-    Small ones multiply, which stays right however many there are. A large one means that the
-    uncorrected value is nearly zero, where the ratio is singular, so those add. ``small`` is
-    the factor from the small ones alone, and ``factor`` that from all.
-    """
-
-    def __init__(self) -> None:
-        self.small: Floats | float = 1.0
-        self._large: Floats | float = 1.0
-
-    def add(self, relative: Floats) -> None:
-        large = np.abs(relative) > _LARGE_CORRECTION
-        if large.any():
-            self._large = self._large + np.where(large, relative, 0)
-            relative = np.where(large, 0, relative)
-        self.small = self.small * (1 + relative)
-
-    @property
-    def factor(self) -> Floats | float:
-        return self.small * self._large
-
-
-def safe_to_divide_by(table: Floats) -> Floats:
-    return np.where(np.abs(table) < _NOT_QUITE_ZERO, _NOT_QUITE_ZERO, table)
 
 
 def _strength(joint: Factor) -> float:

@@ -136,7 +136,7 @@ def _correct(
     if method == "exact":
         values = _exactly(task, correction, iterations)
         found = Distribution(
-            task.to_outputs(all_states(size)), values, method, 0.0, subproblem.amplification
+            task.to_outputs(all_states(size)), values, method, 0.0, subproblem.system.amplification
         )
     else:
         found = _locally(task, correction, iterations)
@@ -147,7 +147,7 @@ def _prefers_exact(task: Task) -> bool:
     size = task.subproblem.model.size
     if not ALWAYS_EXACT < size <= EXACT_IF_USEFUL:
         return size <= ALWAYS_EXACT
-    is_small, is_quick = size <= EXACT_IF_QUICK, task.subproblem.exact.is_quick
+    is_small, is_quick = size <= EXACT_IF_QUICK, task.subproblem.system.exact.is_quick
     if is_small and is_quick:
         return True
     # Distinct strings, so that counts and the same shots one by one get the same method.
@@ -160,11 +160,11 @@ def _prefers_exact(task: Task) -> bool:
 
 
 def _exactly(task: Task, correction: str | None, iterations: int | None) -> Floats:
-    channel, measured = task.channel, task.tally.frequencies()
+    channel, measured = task.subproblem.system.channel, task.frequencies()
     if correction == "least_squares":
         return least_squares(channel, measured)
     if correction == "bayesian":
-        return unfold_exactly(channel, measured, iterations)
+        return unfold_exactly(channel, measured.clip(min=0), iterations)
     return channel.solve(measured)
 
 
@@ -177,18 +177,14 @@ def _locally(task: Task, correction: str | None, iterations: int | None) -> Dist
         if correction == "bayesian"
         else (subproblem.inverse_entries, None)
     )
-    inverted = local_distribution(inverse, task.weak, task.in_shots)
-    values = (
-        inverted.values
-        if forward is None
-        else unfold_locally(forward, task.weak, inverted, iterations)
-    )
+    inverted = local_distribution(inverse, task.outside, task.in_shots)
+    values = inverted.values if forward is None else unfold_locally(forward, inverted, iterations)
     return Distribution(
         task.to_outputs(inverted.strings),
         values,
         "local",
         subproblem.distribution_cut_error * float(values.max()),
-        subproblem.amplification,
+        subproblem.system.amplification,
         inverted.uncorrected_share(),
         inverted.stands_out if correction == "projection" else None,
     )

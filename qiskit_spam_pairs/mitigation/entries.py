@@ -1,7 +1,7 @@
 """Single entries of the assignment matrix or its inverse, between given strings.
 
 The entry between a prepared string x and a reading y is prod_B M_B[context, x_B, y_B], times the
-factor that ``cut_pairs`` gives for the links between the blocks B. M_B is a block's matrix or its
+factor that ``extra_flips`` gives for the links between the blocks B. M_B is a block's matrix or its
 inverse, (2^c, 2^k, 2^k). See "Distributions" in docs/method.md.
 """
 
@@ -12,9 +12,8 @@ from collections.abc import Callable, Collection, Sequence
 import numpy as np
 
 from ..bits import Bits, Floats, Ints, encode_many
-from ..model.weak_effects import WeakEffects
-from .blocks import Block, Partition, safe_to_divide_by
-from .cut_pairs import CutPairs, Links
+from .blocks import Block, Partition
+from .extra_flips import ExtraFlips, Fields, contradictions, nonzero, shifts_at
 from .near_pairs import NearPairs
 
 _FEW_STRINGS = 1200  # of more, each call needs only some, and the links of all would fill memory
@@ -31,18 +30,16 @@ class MatrixEntries:
     def __init__(self, partition: Partition, asked: Collection[int], *, inverse: bool) -> None:
         model = partition.model
         self.asked = frozenset(asked)
-        self._is_asked = np.isin(range(model.size), list(asked)).astype(np.uint8)
+        self._qubits, self._weak = np.array(sorted(asked)), model.weak
         # The largest first, so that each table starts at a multiple of its size.
         blocks = [block for block in partition.blocks if not self.asked.isdisjoint(block.qubits)]
         self.blocks = sorted(blocks, key=lambda block: -block.forward.size)
         self._inverse = inverse
-        tables = [safe_to_divide_by(self._arranged(block)) for block in self.blocks]
+        tables = [nonzero(self._arranged(block)) for block in self.blocks]
         self._table = np.concatenate([table.ravel() for table in tables])
         self._starts = np.cumsum([0] + [table.size for table in tables[:-1]], dtype=np.int32)
-        self.cut_pairs = CutPairs(
-            model, partition.cut_pairs, self._steady(tables), -1 if inverse else 1
-        )
-
+        self._extra = ExtraFlips(partition, self._qubits, inverse=inverse)
+        self._changes = self._mean_changes(tables, model.size)[self._qubits]
         self.near_pairs = NearPairs(model, self.asked)
 
         # A cell of a block's table is a sum of powers of two, some from x and some from y.
@@ -59,50 +56,60 @@ class MatrixEntries:
             for bit, qubit in enumerate(block.context, start=2 * size):
                 weights = self._by_prepared if qubit in self.asked else self._by_measured
                 weights[place, qubit] = 1 << bit
-        scopes = [block.qubits + block.context for block in self.blocks] + self.cut_pairs.scopes
+        scopes = [block.qubits + block.context for block in self.blocks] + [self._extra.columns]
         self.used = sorted({qubit for scope in scopes for qubit in scope})
         """The qubits whose readings matter."""
+        if model.weak and model.weak.has_shifts:
+            self.used = list(range(model.size))
 
     def between(
-        self, prepared: Bits, measured: Bits, weak: WeakEffects | None
+        self, prepared: Bits, measured: Bits, outside: Floats | None
     ) -> Callable[[Ints, Ints], Floats]:
-        """A function from rows of ``prepared`` and of ``measured`` to the entries between them."""
+        """A function from rows of ``prepared`` and of ``measured`` to the entries between them.
+
+        ``outside`` is as in ``Task``, for the measured strings of the inverse or T's prepared ones.
+        """
         by_row = encode_many(prepared, self._by_prepared) + self._starts[:, None]
         by_column = encode_many(measured, self._by_measured)
-        has_links = bool(self.cut_pairs.pairs) or weak is not None
-        linked = measured if self._inverse else prepared
-        compared = measured if len(self.asked) == len(self._is_asked) else measured & self._is_asked
+        linked, asked, extra = measured if self._inverse else prepared, self._qubits, self._extra
+        if len(asked) < prepared.shape[1]:
+            prepared, measured = prepared.take(asked, axis=1), measured.take(asked, axis=1)
+        block_of, bit_of = self._block_of[asked], self._bit_of[asked]
 
-        def batch(rows: Ints, columns: Ints, links: Links | None, string_of: Ints) -> Floats:
+        def fields_at(rows: Ints | slice) -> Fields:
+            bits = np.ascontiguousarray(linked[rows].T)
+            added = None if outside is None else outside[..., rows]
+            shifts = shifts_at(self._weak, bits, asked, added, inverse=self._inverse)
+            return extra.at(bits, self._changes[:, :1] + self._changes[:, 1:] * bits[asked], shifts)
+
+        def batch(rows: Ints, columns: Ints, fields: Fields | None, string_of: Ints) -> Floats:
             cells = by_row.take(rows, axis=1) + by_column.take(columns, axis=1)
             factors = self._table.take(cells)
             values = factors.prod(axis=0)
-            if links is None:
+            if fields is None:
                 return values
-            differing = prepared.take(rows, axis=0) != compared.take(columns, axis=0)
-            entry, qubit = np.divmod(differing.ravel().nonzero()[0], differing.shape[1])
-            place = self._block_of.take(qubit) * len(rows) + entry
-            unflipped = cells.take(place) ^ self._bit_of.take(qubit)
-            ratios = self._table.take(unflipped) / factors.take(place)
-            return values * links.factors(string_of, entry, qubit, ratios, place, len(cells))
+            entry, qubit = contradictions(prepared.take(rows, 0) != measured.take(columns, 0))
+            slot = block_of.take(qubit) * len(rows) + entry
+            ratios = self._table.take(cells.take(slot) ^ bit_of.take(qubit)) / factors.take(slot)
+            return values * extra.factors(fields, string_of, entry, qubit, slot, ratios)
 
         def entries(rows: Ints, columns: Ints) -> Floats:
-            strings, string_of = linked, columns if self._inverse else rows
-            if has_links and len(strings) > _FEW_STRINGS:
+            needed: Ints | slice = slice(None)
+            string_of = columns if self._inverse else rows
+            if not extra.is_idle and len(linked) > _FEW_STRINGS:
                 needed, string_of = np.unique(string_of, return_inverse=True)
-                strings = strings.take(needed, axis=0)
-            links = self.cut_pairs.at(strings, weak) if has_links and len(rows) else None
+            fields = None if extra.is_idle or not len(rows) else fields_at(needed)
             if len(rows) <= _ENTRIES_AT_ONCE:
-                return batch(rows, columns, links, string_of)
+                return batch(rows, columns, fields, string_of)
             starts = range(0, len(rows), _ENTRIES_AT_ONCE)
             cuts = (slice(start, start + _ENTRIES_AT_ONCE) for start in starts)
-            return np.concatenate([batch(rows[c], columns[c], links, string_of[c]) for c in cuts])
+            return np.concatenate([batch(rows[c], columns[c], fields, string_of[c]) for c in cuts])
 
         return entries
 
-    def _steady(self, tables: Sequence[Floats]) -> Floats:
-        """The mean relative change of a diagonal entry if a 0 or a 1 is read flipped, (n, 2)."""
-        changes = np.zeros((len(self._is_asked), 2))
+    def _mean_changes(self, tables: Sequence[Floats], size: int) -> Floats:
+        """The mean r_i of a diagonal entry where bit i is 0, and what a 1 adds to it, (n, 2)."""
+        changes = np.zeros((size, 2))
         for block, table in zip(self.blocks, tables, strict=True):
             read = np.arange(table.shape[1])
             prepared = read & self._asked_mask(block)
@@ -110,7 +117,7 @@ class MatrixEntries:
             for bit, qubit in enumerate(block.qubits):
                 ratios = table[:, prepared, read ^ 1 << bit].mean(axis=0) / diagonal
                 changes[qubit] = np.bincount(read >> bit & 1, ratios - 1) * 2 / len(read)
-        return changes * self._is_asked[:, None]
+        return np.diff(changes, prepend=0)
 
     def _asked_mask(self, block: Block) -> int:
         return sum(1 << bit for bit, qubit in enumerate(block.qubits) if qubit in self.asked)

@@ -6,7 +6,9 @@ observable O. See "Error bars" in docs/method.md.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -28,10 +30,11 @@ class Evaluation:
     Attributes:
         values: The corrected value of each of R rows, (R,).
         weights: Each row's share of the shots, (R,).
-        gradient: The mean's derivatives, as ``ReadoutModel.gradient`` lays them out.
+        gradient: The mean's derivatives, as ``Uncertainty`` lays them out.
         bounds: The least and the greatest value that the true mean can have, if known.
         cut_error: About how far the links between blocks can shift the mean.
         scale: The sum of the sizes of the observable's coefficients.
+        cut_here: The cut error, less the share of the scale that these shots' values do not reach.
         variance: The data's share of the mean's variance, once that is known.
     """
 
@@ -44,6 +47,7 @@ class Evaluation:
     cut_error: float = 0.0
     scale: float = 1.0
     subproblem: Subproblem | None = None
+    cut_here: float = 0.0
     variance: float = 0.0
     kept_fraction: float = 1.0
 
@@ -59,6 +63,7 @@ class Evaluation:
             gradient=share * self.gradient,
             cut_error=share * self.cut_error,
             scale=share * self.scale,
+            cut_here=share * self.cut_here,
             bounds=self.bounds and (share * self.bounds[0], share * self.bounds[1]),
             variance=share**2 * self.variance,
         )
@@ -73,8 +78,25 @@ class Evaluation:
             gradient=(self.gradient - ratio * kept.gradient) / kept.mean,
             bounds=bounds,
             cut_error=(self.cut_error + abs(ratio) * kept.cut_error) / kept.mean,
+            cut_here=(self.cut_here + abs(ratio) * kept.cut_here) / kept.mean,
             kept_fraction=kept.mean,
         )
+
+
+def added_up(parts: Sequence[Evaluation]) -> Evaluation:
+    """The sum of some means, with the method and the shots' values of the roughest."""
+    bounds = [part.bounds for part in parts if part.bounds]
+    low, high = map(sum, zip((0.0, 0.0), *bounds, strict=True))
+    return replace(
+        max(parts, key=lambda part: (part.cut_error, part.method != "exact")),
+        mean=sum(part.mean for part in parts),
+        gradient=reduce(np.add, [part.gradient for part in parts]),
+        bounds=(low, high) if len(bounds) == len(parts) else None,
+        cut_error=sum(part.cut_error for part in parts),
+        scale=sum(part.scale for part in parts),
+        cut_here=sum(part.cut_here for part in parts),
+        variance=sum(part.variance for part in parts),
+    )
 
 
 def sampling_variance(found: Evaluation, readings: Readings, model: ReadoutModel) -> float:
@@ -95,11 +117,11 @@ def sampling_variance(found: Evaluation, readings: Readings, model: ReadoutModel
     independent, blocks = per_shot / max(readings.shots - 1, 1), readings.blocks
     if not blocks:
         return independent
-    predicted = independent + model.variance_per_mask(found.gradient) / blocks
+    predicted = independent + model.uncertainty.variance_per_mask(found.gradient) / blocks
     if blocks == 1 or not readings.in_order or found.method == "observed":
         return predicted
     between = float(found.values.reshape(blocks, -1).mean(axis=1).var(ddof=1)) / blocks
     widening = float(stdtrit(blocks - 1, _INTERVAL_END) / ndtri(_INTERVAL_END)) ** 2
-    if blocks < _ENOUGH_BLOCKS and model.mask_variance is not None:
+    if blocks < _ENOUGH_BLOCKS and model.uncertainty.mask_variance is not None:
         return max(predicted, between)
     return max(independent, independent + (between - independent) * widening)

@@ -29,6 +29,7 @@ from .links import (
     require_well_conditioned,
     strongest_link,
 )
+from .weak_gradient import add_weak_gradient
 
 MAX_EXACT_QUBITS = 24  # each of the solver's vectors then takes 128 MiB
 _MAX_AXES = 27  # a tensor of 1 GiB
@@ -175,23 +176,21 @@ class ExactChannel:
         """T^-1 v."""
         return self.named.solve(self._weakly(vector, inverse=True))
 
-    def expectation(self, observable: Floats, measured: Floats) -> tuple[Floats, Floats]:
-        """The corrected value T^-T O of each reading, and the gradient of their mean."""
+    def expectation(
+        self, observable: Floats, measured: Floats, weights: Floats
+    ) -> tuple[Floats, Floats]:
+        """The corrected value T^-T O of each reading, and the gradient of their mean.
+
+        ``weights`` is as ``add_weak_gradient`` takes it.
+        """
         model = self.named.model
         by_reading, prepared = self.named.solve(observable, transposed=True), self.solve(measured)
-        by_factor = [(f, self.named.gradient(f, by_reading, prepared)) for f in model.factors]
+        by_factor = [self.named.gradient(each, by_reading, prepared) for each in model.factors]
         by_reading = self._weakly(by_reading, inverse=True, transposed=True)
-        by_weak_pair = -_second_differences(by_reading, measured, model.size) if self.weak else None
-        return by_reading, model.gradient(by_factor, by_weak_pair)
+        gradient = model.uncertainty.zero_gradient()
+        model.chain_rule(model.factors)(np.concatenate(by_factor), gradient)
+        add_weak_gradient(model.uncertainty, model.places, by_reading, weights, gradient)
+        return by_reading, gradient
 
     def _weakly(self, vector: Floats, **options: bool) -> Floats:
         return vector if self.weak is None else self.weak.apply(vector, **options)
-
-
-def _second_differences(left: Floats, right: Floats, size: int) -> Floats:
-    """left^T (X_i - 1)(X_j - 1) right for every two bits, (n, n)."""
-    seen = np.flatnonzero(right)
-    flips = 1 << np.arange(size)
-    once = left[seen ^ flips[:, None]] @ right[seen]
-    twice = np.array([left[seen ^ flip ^ flips[:, None]] @ right[seen] for flip in flips])
-    return twice - once - once[:, None] + left @ right

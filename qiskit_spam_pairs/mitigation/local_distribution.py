@@ -11,10 +11,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.special import kl_div
 
 from ..bits import Bits, Flags, Floats, Ints, Tally, distinct_rows
-from ..model.weak_effects import WeakEffects
 from .entries import MatrixEntries
 
 _BATCH = 1 << 15  # pairs of strings at once; it bounds the memory
@@ -37,6 +37,7 @@ class LocalDistribution:
         gains: How much one more count of a string would add to its own value.
         shares_of_rest: Each string's share of what it took to make the values sum to 1.
         seen_once: Which strings were seen only once.
+        outside: As in ``Task``, for each distinct reading.
     """
 
     strings: Bits
@@ -45,6 +46,7 @@ class LocalDistribution:
     gains: Floats
     shares_of_rest: Floats
     seen_once: Flags
+    outside: Floats | None
 
     @cached_property
     def stands_out(self) -> Flags:
@@ -68,17 +70,24 @@ class LocalDistribution:
 
 
 def local_distribution(
-    matrix: MatrixEntries, weak: WeakEffects | None, tally: Tally
+    matrix: MatrixEntries, outside: Floats | None, tally: Tally
 ) -> LocalDistribution:
     """The counts must be in shots, since the strings seen only once are treated apart."""
-    readings = tally.with_zeros_outside(matrix.used).merged()
+    tally = tally.with_zeros_outside(matrix.used)
+    readings = tally.merged()
     strings, counts, string_of = readings.bits, readings.counts, None
+    if outside is not None:
+        # Shots that read the same here share their entries, and so the mean of their shifts.
+        places = distinct_rows(tally.bits)[1], np.arange(len(tally.counts))
+        shares = sparse.csr_array((tally.counts / counts[places[0]], places))
+        outside = np.array([by_own_bit @ shares.T for by_own_bit in outside])
     if len(matrix.used) > len(matrix.asked):
         strings, string_of = distinct_rows(readings.with_zeros_outside(sorted(matrix.asked)).bits)
         order = np.argsort(string_of, kind="stable")
         readings, string_of = Tally(readings.bits[order], readings.counts[order]), string_of[order]
         counts = np.bincount(string_of, readings.counts)
-    entries = matrix.between(strings, readings.bits, weak)
+        outside = None if outside is None else outside[..., order]
+    entries = matrix.between(strings, readings.bits, outside)
 
     # The first half is what each string gets from the others, and the second its own term.
     sums, size = np.zeros(2 * len(strings)), len(strings)
@@ -101,7 +110,7 @@ def local_distribution(
     values += (tally.total - values.sum()) * shares
     gains = np.where(seen_once, values, own) / counts
     return LocalDistribution(
-        strings, counts, values / tally.total, gains / tally.total, shares, seen_once
+        strings, counts, values / tally.total, gains / tally.total, shares, seen_once, outside
     )
 
 

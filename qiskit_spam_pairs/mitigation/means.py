@@ -5,21 +5,31 @@ With post-selection on a projector P, the mean is <O P> / <P>. See "Error bars" 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..bits import all_states, distinct_rows, encode
+from ..bits import Bits, all_states, distinct_rows, encode
 from ..errors import warn
-from .evaluation import Evaluation, sampling_variance
+from .evaluation import Evaluation, added_up, sampling_variance
 from .local_distribution import local_distribution
-from .local_expectation import LocalExpectation
 from .observables import DiagonalFunction, Observable, ProductSum, flipped, product_of
+from .outside_shifts import values_without
 from .plausibility import check_mean
-from .preparer import EXACT_IF_QUICK, EXACT_IF_USEFUL, Options, Preparer, Task, check_cuts
+from .preparer import (
+    ALWAYS_EXACT,
+    EXACT_IF_QUICK,
+    EXACT_IF_USEFUL,
+    Options,
+    Preparer,
+    Task,
+    check_cuts,
+)
 from .readings import Readings, require_kept
+from .subproblem import Subsystem
 
 _MAX_PROJECTORS = 10  # a function of up to this many qubits is written out as projectors
 _PEAKS = 64  # the strings through which the calibration's error is followed
@@ -63,16 +73,12 @@ def measure(
 
 def sum_of_means(preparer: Preparer, parts: Sequence[Evaluation]) -> Mean:
     """The parts have shots of their own, but share the calibration and so its error."""
-    value, cut_error = sum(part.mean for part in parts), sum(part.cut_error for part in parts)
-    calibration = preparer.model.variance_from(np.sum([part.gradient for part in parts], axis=0))
-    error = float(sum(part.variance for part in parts) + calibration) ** 0.5
-    roughest = max(parts, key=lambda part: (part.cut_error, part.method != "exact"))
-    negligible = _NEGLIGIBLE_CUT_ERROR * sum(part.scale for part in parts)
-    check_cuts(roughest.subproblem, cut_error, max(negligible, np.nan_to_num(error)))
-    bounds = [part.bounds for part in parts if part.bounds]
-    if len(bounds) == len(parts):
-        check_mean(value, error, (sum(low for low, _ in bounds), sum(high for _, high in bounds)))
-    return Mean(value, error, roughest.method, cut_error, parts[0].kept_fraction)
+    total = added_up(parts)
+    error = (total.variance + preparer.model.variance_from(total.gradient)) ** 0.5
+    tolerated = max(_NEGLIGIBLE_CUT_ERROR * total.scale, 0 if math.isnan(error) else error)
+    check_cuts(total.subproblem, total.cut_here, tolerated)
+    check_mean(total.mean, error, total.bounds)
+    return Mean(total.mean, error, total.method, total.cut_error, parts[0].kept_fraction)
 
 
 def _evaluate(
@@ -86,7 +92,7 @@ def _evaluate(
         if isinstance(observable, ProductSum)
         else readings.flips
     )
-    owner, tally = distinct_rows(effects)[1], readings.tally
+    owner = distinct_rows(effects)[1]
     values, parts, ends = np.empty(len(owner)), [], list[float]()
     for rows in np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner))[:-1]):
         part = _without_flips(
@@ -94,59 +100,109 @@ def _evaluate(
         )
         values[rows] = part.values
         ends += part.bounds or ()
-        parts.append(part.scaled(tally.counts[rows].sum() / tally.total))
-    return replace(
-        max(parts, key=lambda part: part.cut_error),
-        mean=sum(part.mean for part in parts),
-        values=values,
-        weights=tally.counts / tally.total,
-        gradient=np.sum([part.gradient for part in parts], axis=0),
-        bounds=(min(ends), max(ends)) if ends else None,
-        cut_error=sum(part.cut_error for part in parts),
-        scale=sum(part.scale for part in parts),
-    )
+        parts.append(part.scaled(readings.weights[0, rows].sum()))
+    bounds = (min(ends), max(ends)) if ends else None
+    return replace(added_up(parts), values=values, weights=readings.weights[0], bounds=bounds)
 
 
 def _without_flips(
     preparer: Preparer, readings: Readings, observable: Observable, options: Options
 ) -> Evaluation:
-    used, weights = readings.outputs, readings.tally.counts / readings.tally.total
-    if isinstance(observable, ProductSum):
-        observable = observable.with_bits_at_zero([bit for bit, q in enumerate(used) if q is None])
-        used = [used[bit] for bit in np.flatnonzero(observable.operators.any(axis=0)).tolist()]
-        if not used:
-            value = float(observable.coefficients.sum())
-            values, gradient = np.full(len(weights), value), preparer.model.gradient([])
-            return Evaluation(value, values, weights, gradient, "exact", (value, value))
-    task, method = preparer.task(readings, used, options), options.method
-    subproblem, size = task.subproblem, task.subproblem.model.size
-    if method == "auto":
-        limit = EXACT_IF_QUICK if isinstance(observable, ProductSum) else EXACT_IF_USEFUL
-        method = "exact" if size <= limit and subproblem.exact.is_feasible else "local"
-
-    if isinstance(observable, ProductSum):
-        observable = _on_model_qubits(observable, task)
-    elif method == "local" and len(subproblem.asked) <= _MAX_PROJECTORS:
-        observable = _as_projectors(observable, task)
-    if method == "exact":
-        channel = task.channel
-        if isinstance(observable, ProductSum):
-            diagonal = observable.diagonal()
-        else:
-            diagonal = observable(task.to_outputs(all_states(size)))
-        by_reading, gradient = channel.expectation(diagonal, task.tally.frequencies())
-        values, bounds = (
-            by_reading[encode(task.tally.bits, range(size))],
-            (diagonal.min(), diagonal.max()),
-        )
-        return Evaluation(float(values @ weights), values, weights, gradient, method, bounds)
     if not isinstance(observable, ProductSum):
-        return _on_observed_strings(observable, task)
-    local = LocalExpectation(subproblem.partition, task.weak, observable)
-    values, gradient = local.evaluate(task.tally)
-    mean, bounds = float(values @ weights), observable.bounds()
-    return Evaluation(
-        mean, values, weights, gradient, method, bounds, local.cut_error, local.scale, subproblem
+        return _of_function(preparer, readings, observable, options)
+    outputs, weights = readings.outputs, readings.weights[0]
+    observable = observable.with_bits_at_zero([bit for bit, q in enumerate(outputs) if q is None])
+    is_constant = observable.operators.max(axis=1, initial=0) == 0
+    constant, terms = (
+        float(observable.coefficients[is_constant].sum()),
+        observable.only(~is_constant),
+    )
+    values, gradient = np.full(len(weights), constant), preparer.model.gradient([])
+    parts = [Evaluation(constant, values, weights, gradient, "exact", (constant, constant), 0, 0)]
+    if len(terms.coefficients):
+        parts += _of_terms(preparer, readings, terms, options)
+    return replace(added_up(parts), values=np.sum([part.values for part in parts], axis=0))
+
+
+def _of_terms(
+    preparer: Preparer, readings: Readings, terms: ProductSum, options: Options
+) -> list[Evaluation]:
+    """A term's method depends on neither the other terms nor the counts, so means are linear."""
+
+    def task_for(operators: Bits, *, on_all: bool = False) -> Task:
+        used = [readings.outputs[bit] for bit in np.flatnonzero(operators.any(axis=0)).tolist()]
+        return preparer.task(readings, used, options, on_all=on_all)
+
+    is_auto = options.method == "auto"
+    if options.method == "exact" or (is_auto and len(readings.column_of) <= ALWAYS_EXACT):
+        return [_exactly(terms, task_for(terms.operators))]
+    task, parts = task_for(terms.operators, on_all=True), []
+    system, on_qubits = task.subproblem.system, _on_model_qubits(terms, task)
+    sizes = on_qubits.sizes()
+    cut_errors, is_local = system.cut_error.of(sizes), np.ones(len(sizes), dtype=bool)
+    # Where the cuts would pass the calibration's own error, a few linked qubits are worth solving.
+    noise = np.maximum(2 * np.sqrt(sizes**2 @ system.gain_variances), _NEGLIGIBLE_CUT_ERROR)
+    groups: dict[Subsystem, list[int]] = {}
+    for row in np.flatnonzero(is_auto & (cut_errors > noise)).tolist():
+        own = task_for(terms.operators[[row]]).subproblem.system
+        if own.model.size <= EXACT_IF_QUICK and own.exact.is_feasible:
+            groups.setdefault(own, []).append(row)
+            is_local[row] = False
+    for rows in groups.values():
+        parts.append(_exactly(terms.only(rows), task_for(terms.operators[rows])))
+    if is_local.any():
+        scales = np.abs(terms.coefficients) * is_local
+        parts.append(_locally(on_qubits.only(is_local), task, scales @ cut_errors, scales.sum()))
+    return parts
+
+
+def _of_function(
+    preparer: Preparer, readings: Readings, function: DiagonalFunction, options: Options
+) -> Evaluation:
+    task, method = preparer.task(readings, readings.outputs, options), options.method
+    system = task.subproblem.system
+    is_small = system.model.size <= EXACT_IF_USEFUL
+    if method == "exact" or (method == "auto" and is_small and system.exact.is_feasible):
+        return _exactly(function, task)
+    if len(task.subproblem.asked) > _MAX_PROJECTORS:
+        return _on_observed_strings(function, task)
+    task = preparer.task(readings, readings.outputs, options, on_all=True)
+    projectors = _as_projectors(function, task)
+    # The projectors exclude each other, so only their largest coefficient can meet a full error.
+    errors = task.subproblem.system.cut_error.of(2 * projectors.sizes()[:1])
+    low, high = projectors.coefficients.min(), projectors.coefficients.max()
+    scale = float(max(-low, high))
+    return replace(_locally(projectors, task, scale * errors[0], scale), bounds=(low, high))
+
+
+def _exactly(observable: Observable, task: Task) -> Evaluation:
+    size, weights = task.subproblem.model.size, task.readings.weights
+    channel, codes = task.subproblem.system.channel, encode(task.tally.bits, range(size))
+    if isinstance(observable, ProductSum):
+        diagonal = _on_model_qubits(observable, task).diagonal()
+    else:
+        diagonal = observable(task.to_outputs(all_states(size)))
+    by_cell = np.array([np.bincount(codes, each, len(diagonal)) for each in weights])
+    table, gradient = channel.expectation(diagonal, task.frequencies(), by_cell)
+    outside = task.outside
+    values = table[codes] if outside is None else values_without(outside, task.tally, table)
+    bounds = diagonal.min(), diagonal.max()
+    return Evaluation(float(values @ weights[0]), values, weights[0], gradient, "exact", bounds)
+
+
+def _locally(terms: ProductSum, task: Task, cut_error: float = 0, scale: float = 1) -> Evaluation:
+    subproblem, weights = task.subproblem, task.readings.weights
+    values, gradient = subproblem.system.local.evaluate(terms, task.by_qubit, weights, task.outside)
+    found = Evaluation(
+        float(values @ weights[0]), values, weights[0], gradient, "local", terms.bounds()
+    )
+    reached = min(1.0, float(values**2 @ weights[0]) ** 0.5 / (scale or 1))
+    return replace(
+        found,
+        cut_error=float(cut_error),
+        scale=float(scale),
+        subproblem=subproblem,
+        cut_here=reached * cut_error,
     )
 
 
@@ -157,14 +213,14 @@ def _on_observed_strings(function: DiagonalFunction, task: Task) -> Evaluation:
         "strings. The result is approximate, and stays uncorrected where the state is spread over "
         "strings seen once. Write it as I/Z/0/1 strings or a SparsePauliOp for an unbiased value."
     )
-    found = local_distribution(subproblem.inverse_entries, task.weak, tally)
+    found = local_distribution(subproblem.inverse_entries, task.outside, tally)
     values = function(task.to_outputs(found.strings))
     mean, contrast = float(values @ found.values), values - values @ found.shares_of_rest
     # The calibration acts on the result through the peaks.
     peaks = np.argsort(-np.abs(contrast * found.values), kind="stable")[:_PEAKS]
     peaks = peaks[~found.seen_once[peaks]]
     projectors = ProductSum.of_projectors(found.strings[peaks], contrast[peaks], subproblem.asked)
-    gradient = LocalExpectation(subproblem.partition, task.weak, projectors).evaluate(tally)[1]
+    gradient = _locally(projectors, task).gradient
 
     together = distinct_rows(np.concatenate([found.strings, tally.bits])[:, subproblem.asked])[1]
     by_string = np.zeros(len(found.strings))
@@ -173,14 +229,14 @@ def _on_observed_strings(function: DiagonalFunction, task: Task) -> Evaluation:
     influence += mean - influence @ weights
     cut_error = subproblem.distribution_cut_error * float(np.abs(contrast * found.values).max())
     return Evaluation(
-        mean, influence, weights, gradient, "observed", None, cut_error, 1.0, subproblem
+        mean, influence, weights, gradient, "observed", None, cut_error, 1.0, subproblem, cut_error
     )
 
 
 def _on_model_qubits(observable: ProductSum, task: Task) -> ProductSum:
     model = task.subproblem.model
     operators = np.zeros((len(observable.coefficients), model.size), dtype=np.uint8)
-    for bit, qubit in enumerate(task.outputs):
+    for bit, qubit in enumerate(task.readings.outputs):
         if qubit is not None and qubit in model.index_of:
             operators[:, model.index_of[qubit]] = observable.operators[:, bit]
     return ProductSum(operators, observable.coefficients)

@@ -11,10 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..bits import Bits, Floats
+from ..bits import Bits, Flags, Floats
 
 OPERATOR_LETTERS = "IZ01"
 _DIAGONALS = np.array([[1.0, 1.0], [1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])
+_HALF_RANGES = np.ptp(_DIAGONALS, axis=1) / 2
 _Z = OPERATOR_LETTERS.index("Z")
 PROJECTOR_ON_ZERO = OPERATOR_LETTERS.index("0")
 
@@ -35,6 +36,13 @@ class ProductSum:
         operators = np.zeros_like(strings)
         operators[:, bits] = strings[:, bits] + PROJECTOR_ON_ZERO
         return cls(operators, values)
+
+    def only(self, terms: Flags | list[int]) -> ProductSum:
+        return ProductSum(self.operators[terms], self.coefficients[terms])
+
+    def sizes(self) -> Floats:
+        """Half of the range of each operator: 1 for a Z, and 1/2 for a projector."""
+        return _HALF_RANGES.take(self.operators)
 
     def with_bits_at_zero(self, bits: list[int]) -> ProductSum:
         """The same observable, given that some bits are known to be 0."""

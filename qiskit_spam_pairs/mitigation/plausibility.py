@@ -43,7 +43,7 @@ def check_distribution(
     """
     if not shots:
         return
-    per_value = subproblem.amplification**0.5 / shots
+    per_value = subproblem.system.amplification**0.5 / shots
     excess = float(values @ (values > _STANDS_OUT**2 * per_value)) - 1
     if excess > _FAR_IN_RANGE + bias:
         # The counts add up to N, so only the shots that were misread can be too few.

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from ..bits import Bits, Ints, Tally, distinct_rows
+from ..bits import Bits, Floats, Ints, Tally, distinct_rows
 from ..errors import SpamPairsError
 from .observables import Observable
 
@@ -52,6 +53,13 @@ class Readings:
     in_order: bool = False
     flips: Bits | None = None
     selection: Selection | None = None
+
+    @cached_property
+    def weights(self) -> Floats:
+        """Each row's share of the shots, and that times its number of qubits in 1, (2, R)."""
+        shares = self.tally.counts / self.tally.total
+        ones = self.tally.by_column[list(self.column_of.values())].sum(axis=0, dtype=np.uint16)
+        return np.array([shares, shares * ones])
 
     def only(self, rows: Ints) -> Readings:
         """Some of the rows, without their flips."""

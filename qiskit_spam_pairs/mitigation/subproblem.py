@@ -2,81 +2,99 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from ..bits import Floats
 from ..errors import SpamPairsError, listing
 from ..model.dense import dense_matrix
 from ..model.readout_model import ReadoutModel
 from .blocks import Partition
+from .cut_error import CutError
 from .entries import MatrixEntries
-from .exact import ExactSolver
-from .links import amplification, invert, spectator_strength
+from .exact import ExactChannel, ExactSolver
+from .links import amplification, invert
+from .local_expectation import LocalExpectation
 
 _DENSE_AMPLIFICATION = 9  # qubits; up to here the dense inverse is quick, and gives it exactly
-# A joint flip moves a parity by four times its rate, and a peak by its rate.
-_PEAK_OVER_PARITY = 1 / 4
 
 
-class Subproblem:
-    """Holds all the work that does not depend on the counts, so that it can be reused.
+class Layout(NamedTuple):
+    """What the data says of each qubit, as indices into the register. Others are idle.
 
     Attributes:
-        model: The asked qubits and the measured ones that affect them, directly or not, with
-            the readings of inverted qubits negated.
-        asked: The asked qubits, as indices into ``model``.
-        inverted: Per qubit of ``model``, whether its readings must be negated first. None if
-            none must.
-        absent: Physical qubits that affect those of ``model`` but were not measured.
-        dead_neighbors: The same for those that were measured but cannot be corrected.
+        live: The measured qubits that are not dead.
+        averaged: The qubits that may be in either state.
+        doubtful: Idle qubits that are still counted as half of a 1 by the weak effects.
     """
 
-    def __init__(
-        self, full: ReadoutModel, measured: frozenset[int], asked: frozenset[int], unknown: bool
-    ) -> None:
-        """``measured`` and ``asked`` index ``full``. Unmeasured qubits are idle or ``unknown``."""
-        kept, dead, absent = set(asked), set(), set()
-        frontier = kept
-        while frontier:
-            factors = [full.flips[qubit] for qubit in frontier]
-            factors += [joint for joint in full.joints if kept.issuperset(joint.targets)]
-            reached = {qubit for factor in factors for qubit in factor.spectators} - kept
-            absent |= reached - measured
-            dead |= {qubit for qubit in reached & measured if full.is_dead(qubit)}
-            frontier = reached - absent - dead
-            kept = kept | frontier
+    live: frozenset[int]
+    averaged: frozenset[int]
+    doubtful: frozenset[int]
 
-        order = sorted(kept)
-        model = (
-            full
-            if len(order) == full.size
-            else full.restrict(order, dead | absent if unknown else dead)
-        )
-        require_alive(model)
-        self.asked = [place for place, qubit in enumerate(order) if qubit in asked]
+
+def neighborhood(
+    model: ReadoutModel, live: frozenset[int], asked: frozenset[int]
+) -> tuple[frozenset[int], frozenset[int]]:
+    """The asked qubits with all that affect them, directly or not: the live ones, and the rest."""
+    kept, frontier, unread = asked, asked, frozenset[int]()
+    while frontier:
+        factors = [model.flips[qubit] for qubit in frontier]
+        factors += [joint for joint in model.joints if kept.issuperset(joint.targets)]
+        reached = frozenset(qubit for factor in factors for qubit in factor.spectators) - kept
+        frontier, unread = reached & live, unread | reached - live
+        kept |= frontier
+    return kept, unread
+
+
+class Subsystem:
+    """Some measured qubits, with all the work that depends on neither counts nor observable.
+
+    Attributes:
+        model: Their model, with the readings of inverted qubits negated.
+        inverted: Per qubit of ``model``, whether its readings must be negated first, or None.
+        outsiders: The other measured physical qubits whose readings shift their flip rates.
+            ``model`` takes each as half of a 1.
+        outside_effects: What a 1 on each of those adds, (2, n, outsiders).
+    """
+
+    def __init__(self, full: ReadoutModel, layout: Layout, kept: frozenset[int]) -> None:
+        order, others = sorted(kept), sorted(layout.live - kept)
+        model = full if len(order) == full.size else full.restrict(order, layout.averaged)
+        self.outsiders: list[int] = []
+        if full.weak is not None and model is not full:
+            halves = np.isin(range(full.size), [*layout.averaged, *layout.doubtful, *others]) / 2
+            model = replace(model, weak=full.weak.restrict(order, halves))
+            self.outside_effects = full.weak.effects[:, order][..., others]
+            self.outsiders = [full.qubits[q] for q in others] * bool(self.outside_effects.any())
         # With these bits negated, every string lies near the one that was prepared.
         inverted = [qubit for qubit in range(model.size) if model.is_inverted(qubit)]
         self.inverted = np.isin(range(model.size), inverted).astype(np.uint8) if inverted else None
         self.model = model.with_readings_inverted(inverted) if inverted else model
-        self.absent = [full.qubits[qubit] for qubit in sorted(absent)]
-        self.dead_neighbors = [full.qubits[qubit] for qubit in sorted(dead)]
-
-    def prepare_distribution(self) -> None:
-        """Compute now what a first local distribution would have to."""
-        nothing = np.zeros((1, self.model.size), dtype=np.uint8)
-        first = np.zeros(1, dtype=np.intp)
-        self.inverse_entries.between(nothing, nothing, self.model.weak)(first, first)
-        for name in ("exact", "amplification", "distribution_cut_error"):
-            getattr(self, name)
 
     @cached_property
     def exact(self) -> ExactSolver:
         return ExactSolver(self.model)
 
+    @property
+    def channel(self) -> ExactChannel:
+        return ExactChannel(self.exact, self.model.weak)
+
     @cached_property
     def partition(self) -> Partition:
         return Partition(self.model)
+
+    @cached_property
+    def local(self) -> LocalExpectation:
+        return LocalExpectation(self.partition)
+
+    @cached_property
+    def cut_error(self) -> CutError:
+        return CutError(self.partition)
 
     @cached_property
     def amplification(self) -> float:
@@ -88,42 +106,51 @@ class Subproblem:
         return partition.amplification
 
     @cached_property
+    def gain_variances(self) -> Floats:
+        """The relative variance that each qubit's calibration gives a corrected peak, (n,)."""
+        contrasts = [self.model.contrast(qubit) for qubit in range(self.model.size)]
+        return (self.model.rate_errors.max(axis=1) / contrasts) ** 2
+
+
+class Subproblem:
+    """A subsystem, and the qubits of it that were asked for, as indices into its ``model``."""
+
+    def __init__(self, system: Subsystem, qubits: Iterable[int]) -> None:
+        self.system, self.model = system, system.model
+        self.asked = sorted(self.model.index_of[qubit] for qubit in qubits)
+
+    def prepare_distribution(self) -> None:
+        """Compute now what a first local distribution would have to."""
+        nothing = np.zeros((1, self.model.size), dtype=np.uint8)
+        first = np.zeros(1, dtype=np.intp)
+        self.inverse_entries.between(nothing, nothing, None)(first, first)
+        _ = self.system.exact, self.system.amplification, self.distribution_cut_error
+
+    @property
     def variance_of_gain(self) -> float:
-        """The relative variance that the calibration gives the height of a corrected peak."""
-        model = self.model
-        errors = [max(model.average(model.flips[q], own)[1] for own in (0, 1)) for q in self.asked]
-        return sum(
-            (error / model.contrast(q)) ** 2 for error, q in zip(errors, self.asked, strict=True)
-        )
+        return float(self.system.gain_variances[self.asked].sum())
 
     @cached_property
     def inverse_entries(self) -> MatrixEntries:
-        return MatrixEntries(self.partition, self.asked, inverse=True)
+        return MatrixEntries(self.system.partition, self.asked, inverse=True)
 
     @cached_property
     def unfolding_entries(self) -> tuple[MatrixEntries, MatrixEntries]:
         """The inverse and the matrix itself, on all qubits of the model."""
-        everything = range(self.model.size)
+        partition, everything = self.system.partition, range(self.model.size)
         return (
-            MatrixEntries(self.partition, everything, inverse=True),
-            MatrixEntries(self.partition, everything, inverse=False),
+            MatrixEntries(partition, everything, inverse=True),
+            MatrixEntries(partition, everything, inverse=False),
         )
 
     @cached_property
     def distribution_cut_error(self) -> float:
         """About how far the cuts can shift a value, as a share of the largest value."""
-        matrix = self.inverse_entries
-        error = self.partition.cut_error(matrix.blocks) * _PEAK_OVER_PARITY
-        for block in matrix.blocks:
-            for factor in block.factors:
-                for stand_in in set(factor.spectators) & set(block.context) - matrix.asked:
-                    rate = self.model.flips[stand_in].table.max()
-                    error += rate * spectator_strength(factor, stand_in)
-        return float(error)
+        return self.system.cut_error.of_distribution(np.isin(range(self.model.size), self.asked))
 
 
-def require_alive(model: ReadoutModel) -> None:
-    dead = [index for index in range(model.size) if model.is_dead(index)]
+def require_alive(model: ReadoutModel, among: Iterable[int] | None = None) -> None:
+    dead = sorted(filter(model.is_dead, range(model.size) if among is None else among))
     if dead:
         raise SpamPairsError(
             f"Qubit(s) {listing(model.qubits[index] for index in dead)} cannot be corrected: the "

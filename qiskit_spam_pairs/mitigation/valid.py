@@ -13,7 +13,6 @@ from scipy import sparse
 
 from ..bits import Bits, Flags, Floats
 from ..errors import warn
-from ..model.weak_effects import WeakEffects
 from .entries import MatrixEntries
 from .exact import ExactChannel
 from .local_distribution import LocalDistribution
@@ -86,7 +85,6 @@ def unfold_exactly(solver: ExactChannel, measured: Floats, iterations: int | Non
 
 def unfold_locally(
     forward: MatrixEntries,
-    weak: WeakEffects | None,
     inverted: LocalDistribution,
     iterations: int | None,
 ) -> Floats:
@@ -106,7 +104,7 @@ def unfold_locally(
         *all_pairs(leading, size),
         *forward.near_pairs.find(strings, np.maximum(counts, peaks * counts.sum()), others),
     ]
-    entries = forward.between(strings, strings, weak)
+    entries = forward.between(strings, strings, inverted.outside)
     background = _independent_bits(strings, measured * inverted.seen_once + 1e-12)
     values = np.concatenate([*(entries(*batch).clip(min=0) for batch in batches), background])
     batches.append((np.full(size, size), np.arange(size)))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -58,15 +59,15 @@ class Factor:
         """The value for each prepared state of the register."""
         return self.table[encode(states, self.scope)]
 
-    def add_gradient(self, by_cell: Floats, by_parameter: Floats) -> None:
-        """Add a gradient with respect to the table to one with respect to the parameters."""
-        cells = np.arange(len(self.table))
+    @cached_property
+    def matches(self) -> tuple[Ints, Ints]:
+        """Every term and cell in which it applies, as two arrays of one length."""
+        cells, found = np.arange(len(self.table)), []
         for mask in set(self.masks.tolist()):
-            terms = self.masks == mask
-            by_pattern = np.bincount(cells & mask, by_cell, len(cells))
-            by_parameter[self.parameters[terms]] += (
-                by_pattern[self.patterns[terms]] * self.scales[terms]
-            )
+            terms, free = np.flatnonzero(self.masks == mask), cells[cells & mask == 0]
+            found.append([terms.repeat(len(free)), (self.patterns[terms, None] | free).ravel()])
+        terms, cells = np.hstack(found)
+        return terms, cells
 
     def restrict(self, new_index: Mapping[int, int], averaged: Collection[int]) -> Factor:
         """Renumber the qubits. A spectator left out is held at 0, or averaged over."""

@@ -62,7 +62,8 @@ def twirled_flip_rates(model: ReadoutModel) -> Floats:
     """Each qubit's chance of being misread, averaged over all prepared states, (n,)."""
     rates = model.average_flip_rates().mean(axis=1)
     if model.weak is not None:
-        rates += (model.weak.offsets + model.weak.shifts.sum(axis=1) / 2) * (1 - 2 * rates)
+        shifts = model.weak.shifts(np.full((model.size, 1), 0.5))
+        rates += shifts.mean(axis=(0, 2)) * (1 - 2 * rates)
     return rates.clip(0, 1)
 
 
@@ -78,7 +79,7 @@ def twirled_generators(model: ReadoutModel) -> dict[Qubits, float]:
         signs = 2.0 * all_states(len(factor.scope)) - 1
         slopes[qubit, list(factor.scope)] = factor.table @ signs / len(signs)
     if model.weak is not None:
-        slopes += model.weak.shifts / 2 * contrasts[:, None]
+        slopes += model.weak.effects.mean(axis=0) / 2 * contrasts[:, None]
     small = slopes @ slopes.T / np.outer(contrasts, contrasts)
     if model.weak is not None:
         small += model.weak.joint

@@ -16,6 +16,7 @@ from scipy import sparse
 from ..bits import Bits, Flags, Floats
 from .factor import Terms
 from .readout_model import ReadoutModel
+from .uncertainty import tidy
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,44 +62,41 @@ class Preparation:
         return self.errors * contrasts + memory * (0.5 if previous is None else previous)
 
 
-def without_wrong_starts(
-    model: ReadoutModel, errors: Floats, variances: Floats, ambiguities: Floats
-) -> ReadoutModel:
-    """The model T S^-1, for the chances ``errors`` in S, each (n,).
+def start_slopes(model: ReadoutModel, errors: Floats) -> Floats:
+    """The derivative of each qubit's flip rates in T by its chance e: -c / (1 - 2e), (n,)."""
+    return (model.average_flip_rates().sum(axis=1) - 1) / (1 - 2 * errors)
+
+
+def with_uncertainty_of(model: ReadoutModel, preparation: Preparation) -> ReadoutModel:
+    """A model that these errors were kept out of is as unsure as they are, and no more."""
+    slopes = start_slopes(model, preparation.errors)
+    return model.with_uncertainty(
+        start_variances=slopes**2 * preparation.variances,
+        start_deviations=slopes * preparation.ambiguities,
+    )
+
+
+def without_wrong_starts(model: ReadoutModel, errors: Floats) -> ReadoutModel:
+    """The model T S^-1, for the chances ``errors`` in S, (n,).
 
     With k = e / (1 - 2e), the rate t(x) becomes (1 + k) t(x) + k t(x') - k, where x' is x with
     the qubit's own bit flipped. That is linear in the terms, so their covariance follows it.
     """
-    terms, maps = model.terms(), []
-    slopes = np.zeros((model.size, 2))
-    for qubit, error in enumerate(errors.tolist()):
-        entry = terms[qubit]
-        if not (error or variances[qubit] or ambiguities[qubit]):
-            maps.append(sparse.eye_array(len(entry.masks)))
-            continue
-        terms[qubit], linear = _unmixed(entry, error / (1 - 2 * error))
-        maps.append(sparse.csr_array(linear))
-        slopes[qubit] = (model.flips[qubit].table.mean() * 2 - 1) / (1 - 2 * error) ** 2
-    maps += [sparse.eye_array(len(entry.masks)) for entry in terms[model.size :]]
+    terms, ratios, old = model.terms(), errors / (1 - 2 * errors), model.uncertainty
+    maps = [sparse.eye_array(len(entry.masks)) for entry in terms]
+    for qubit in np.flatnonzero(errors).tolist():
+        terms[qubit], matrix = _unmixed(terms[qubit], ratios[qubit])
+        maps[qubit] = sparse.csr_array(matrix)
     linear = sparse.block_diag(maps, format="csr")
-    starts = np.cumsum([0] + [len(entry.masks) for entry in terms])[: model.size]
-    rows, columns = np.arange(model.size).repeat(2), np.add.outer(starts, [0, 1]).ravel()
-    by_error = sparse.csr_array((slopes.ravel(), (rows, columns)), (model.size, linear.shape[0]))
-    covariance = linear @ model.covariance @ linear.T
-    covariance += by_error.T @ sparse.diags_array(variances) @ by_error
-    shared = [linear @ row for row in model.shared]
-    if ambiguities.any():
-        shared.append(by_error.T @ ambiguities)
-    rebuilt = ReadoutModel.from_terms(
-        model.qubits, terms, covariance, first_order=model.first_order
+    covariance = linear @ old.covariance @ linear.T
+    new = ReadoutModel.from_terms(model.qubits, terms, covariance, first_order=model.first_order)
+    uncertainty = replace(
+        old,
+        covariance=new.uncertainty.covariance,
+        drift=tidy(linear @ old.drift @ linear.T),
+        scatter=old.scatter * (1 + ratios[:, None]) ** 2,
     )
-    return replace(
-        rebuilt,
-        shared=tuple(shared),
-        weak=model.weak,
-        overlap=model.overlap,
-        mask_variance=model.mask_variance,
-    )
+    return replace(new, uncertainty=uncertainty, weak=model.weak, overlap=model.overlap)
 
 
 def _unmixed(entry: Terms, ratio: float) -> tuple[Terms, Floats]:

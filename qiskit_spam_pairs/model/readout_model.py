@@ -12,16 +12,18 @@ where f = x XOR y. See "The model" in docs/method.md.
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ..bits import Bits, Floats, Ints, freeze
 from .factor import Factor, Terms
+from .uncertainty import Uncertainty
 from .weak_effects import WeakEffects
 
 MIN_CONTRAST = 0.05  # correcting a qubit below this would take 400 times the shots
@@ -39,13 +41,10 @@ class ReadoutModel:
         pairs: Per correlated pair, the covariance of the two misreadings.
         clusters: Per set of three or more correlated qubits, the cumulant of their misreadings.
         coefficients: The parameters that the factors' terms refer to.
-        covariance: The covariance of the estimates of those parameters.
+        uncertainty: Of the whole model, of which this may be a part.
         first_order: Whether the matrix is first order in the pairs, as the paper's T_est is.
             Otherwise it also holds the products of disjoint pairs.
-        register: The physical qubits of the whole model, of which this may be a part.
-        mask_variance: For a twirled calibration, the variance of each flip rate of the register
-            from one twirling block to the next.
-        shared: Errors that many coefficients share. Each v adds v v^T to their covariance.
+        register: The physical qubits of that whole model.
         weak: The effects that are too weak to name.
         overlap: How far two pairs with a common qubit flip independently of each other, which
             gives the three qubits the cumulant -2 C_ij C_jk. It applies where no cluster is named.
@@ -56,11 +55,9 @@ class ReadoutModel:
     pairs: tuple[Factor, ...]
     clusters: tuple[Factor, ...]
     coefficients: Floats
-    covariance: sparse.csr_array
+    uncertainty: Uncertainty
     first_order: bool
     register: tuple[int, ...]
-    mask_variance: Floats | None = None
-    shared: tuple[Floats, ...] = ()
     weak: WeakEffects | None = None
     overlap: float = 0.0
 
@@ -78,16 +75,16 @@ class ReadoutModel:
         factors = tuple(entry.to_factor(start) for entry, start in zip(terms, starts, strict=False))
         coefficients = np.concatenate([entry.coefficients for entry in terms])
         freeze(coefficients)
-        matrix = sparse.csr_array(covariance)
-        matrix.sum_duplicates()
-        matrix.eliminate_zeros()
-        size = len(qubits)
-        register = tuple(qubits)
+        size, register = len(qubits), tuple(qubits)
         pairs = tuple(factor for factor in factors if len(factor.targets) == 2)
         clusters = factors[size + len(pairs) :]
+        errors = Uncertainty.of_coefficients(covariance, size)
         return cls(
-            register, factors[:size], pairs, clusters, coefficients, matrix, first_order, register
+            register, factors[:size], pairs, clusters, coefficients, errors, first_order, register
         )
+
+    def with_uncertainty(self, **sources: Any) -> ReadoutModel:
+        return replace(self, uncertainty=replace(self.uncertainty, **sources))
 
     @property
     def size(self) -> int:
@@ -135,9 +132,7 @@ class ReadoutModel:
     def flip_rates(self, states: Bits) -> Floats:
         """Indexed [state, qubit]."""
         rates = np.stack([factor.at(states) for factor in self.flips], axis=1)
-        return (
-            rates if self.weak is None else rates + self.weak.rate_shifts(states) * (1 - 2 * rates)
-        )
+        return rates if self.weak is None else rates + self.weak.added_rates(states, rates)
 
     def average_flip_rates(self) -> Floats:
         """P(1|0) and P(0|1) of each qubit, averaged over its spectators."""
@@ -149,51 +144,35 @@ class ReadoutModel:
         place = {qubit: index for index, qubit in enumerate(self.register)}
         return np.array([place[qubit] for qubit in self.qubits], dtype=np.intp)
 
-    def gradient(
-        self, by_factor: Iterable[tuple[Factor, Floats]], by_weak_pair: Floats | None = None
-    ) -> Floats:
-        """Turn a quantity's derivatives by each factor's cells into one vector.
+    def chain_rule(self, factors: Sequence[Factor]) -> Callable[[Floats, Floats], None]:
+        """A function that adds derivatives by the cells of these factors, in a row, to a gradient.
 
-        It holds the derivative by each coefficient, then by each qubit's (P(1|0) - P(0|1)) / 2,
-        then by each weak pair, which is given as a symmetric matrix (n, n). The vectors of all
-        parts of one model have the same layout, so they can be added.
+        The gradients of all parts of one model have the same layout, so they can be added.
         """
-        count = len(self.coefficients)
-        size = len(self.register)
-        gradient = np.zeros(count + size + (size * size if self.weak else 0))
-        if self.weak and by_weak_pair is not None:
-            gradient[count + size :].reshape(size, size)[np.ix_(self.places, self.places)] = (
-                by_weak_pair
-            )
-        for factor, by_cell in by_factor:
-            factor.add_gradient(by_cell, gradient)
+        links, start = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))], 0
+        for factor in factors:
+            terms, cells = factor.matches
+            links.append((start + cells, factor.parameters[terms], factor.scales[terms]))
             if len(factor.targets) == 1:
-                place = count + self.places[factor.targets[0]]
-                gradient[place] += by_cell[0::2].sum() - by_cell[1::2].sum()
+                cells = np.arange(len(factor.table))
+                rates = len(self.coefficients) + 2 * self.places[factor.targets[0]] + cells % 2
+                links.append((start + cells, rates, np.ones(len(cells))))
+            start += len(factor.table)
+        cells, entries, scales = map(np.concatenate, zip(*links, strict=True))
+        return lambda by_cell, gradient: np.add.at(gradient, entries, by_cell[cells] * scales)
+
+    def gradient(self, by_factor: Sequence[tuple[Factor, Floats]]) -> Floats:
+        """Turn a quantity's derivatives by each factor's cells into its gradient."""
+        gradient = self.uncertainty.zero_gradient()
+        for factor, by_cell in by_factor:
+            self.chain_rule([factor])(by_cell, gradient)
         return gradient
 
     def variance_from(self, gradient: Floats) -> float:
-        """The calibration's share of a quantity's variance: g^T Cov g."""
-        by_coefficient = gradient[: len(self.coefficients)]
-        variance = max(0.0, float(by_coefficient @ (self.covariance @ by_coefficient)))
-        variance += sum(float(error @ by_coefficient) ** 2 for error in self.shared)
-        if self.weak:
-            variance += float(
-                gradient[-self.weak.variances.size :] ** 2 @ self.weak.variances.ravel()
-            )
-        return variance
+        """The calibration's share of a quantity's variance."""
+        return self.uncertainty.variance_from(gradient)
 
-    def variance_per_mask(self, gradient: Floats) -> float:
-        """The variance of a quantity between twirling blocks: sum_i g_i^2 v_i.
-
-        A mask swaps a qubit's two flip rates, so it moves them in opposite directions.
-        """
-        if self.mask_variance is None:
-            return 0.0
-        by_asymmetry = gradient[len(self.coefficients) :][: len(self.register)]
-        return float(by_asymmetry**2 @ self.mask_variance)
-
-    def variance(self, by_factor: Iterable[tuple[Factor, Floats]]) -> float:
+    def variance(self, by_factor: Sequence[tuple[Factor, Floats]]) -> float:
         return self.variance_from(self.gradient(by_factor))
 
     def average(self, factor: Factor, own_state: int) -> tuple[float, float]:
@@ -202,6 +181,21 @@ class ReadoutModel:
         stride = 1 << len(factor.targets)
         weights[own_state::stride] = stride / len(weights)
         return float(weights @ factor.table), self.variance([(factor, weights)]) ** 0.5
+
+    @cached_property
+    def rate_errors(self) -> Floats:
+        """The standard errors of :meth:`average_flip_rates`, (n, 2)."""
+        links = []
+        for qubit, factor in enumerate(self.flips):
+            terms, cells = factor.matches
+            shares = factor.scales[terms] * 2 / len(factor.table)
+            links.append((shares, 2 * qubit + cells % 2, factor.parameters[terms]))
+        shares, *entries = map(np.concatenate, zip(*links, strict=True))
+        weights = sparse.csr_array((shares, entries), (2 * self.size, len(self.coefficients)))
+        known = self.uncertainty
+        variances = (weights @ known.of_terms).multiply(weights).sum(axis=1).reshape(-1, 2)
+        starts = (known.start_variances + known.start_deviations**2)[:, None]
+        return np.sqrt(variances.clip(min=0) + (known.scatter + starts)[self.places])
 
     def contrast(self, index: int) -> float:
         """1 - P(1|0) - P(0|1), for the spectators' state that brings it closest to zero."""
@@ -214,8 +208,7 @@ class ReadoutModel:
         contrast = abs(self.contrast(index))
         if not MIN_CONTRAST <= contrast < 0.5:
             return contrast < MIN_CONTRAST
-        errors = [self.average(self.flips[index], state)[1] for state in (0, 1)]
-        return contrast < _MIN_CONTRAST_IN_ERRORS * math.hypot(*errors)
+        return contrast < _MIN_CONTRAST_IN_ERRORS * math.hypot(*self.rate_errors[index])
 
     def is_inverted(self, index: int) -> bool:
         table = self.flips[index].table

@@ -21,10 +21,11 @@ from ..provenance import Provenance
 from ..verdict.findings import Verdict
 from .checks import check, numbers, optional, texts
 from .json_files import MAX_FILE_BYTES, parse_json
-from .saved_model import read_model, read_preparation, write_model
+from .migrations import MIGRATIONS
+from .saved_model import read_model, write_model
 
 FORMAT = "qiskit-spam-pairs"
-VERSION = 2
+VERSION = 3
 
 
 def to_text(calibration: Calibration) -> str:
@@ -69,8 +70,8 @@ def from_document(document: Any, name: str) -> Calibration:
             f"({VERSION}). Upgrade {FORMAT}."
         )
     try:
-        if whole_number(version, "version", 1) == 1:
-            document = _from_version_1(document)
+        for migrate in MIGRATIONS[whole_number(version, "version", 1) - 1 :]:
+            document = migrate(document)
         return _read_document(document)
     except (
         SpamPairsError,
@@ -110,28 +111,11 @@ def _compact(values: Floats) -> list[Any]:
     return values.tolist() if (values % 1).any() else values.astype(np.int64).tolist()
 
 
-def _from_version_1(document: Mapping[str, Any]) -> dict[str, Any]:
-    """Version 2 only adds entries."""
-    added = {
-        "provenance": dict.fromkeys(["randomizations", "rep_delay", "default_rep_delay"])
-        | {"operations": []},
-        "verdict": {"unreliable_qubits": []},
-        "measurements": {"previous": None},
-    }
-    migrated = {**document, "clusters": [], "shared_errors": [], "overlap": 0}
-    migrated |= dict.fromkeys(["mask_variance", "weak", "preparation"])
-    for key, entries in added.items():
-        if isinstance(document.get(key), dict):
-            migrated[key] = document[key] | entries
-    return migrated
-
-
 def _read_document(document: Mapping[str, Any]) -> Calibration:
     qubits, measurements = index_list(document["qubits"], "qubits"), document["measurements"]
     estimator = one_of(document["estimator"], "estimator", [*ESTIMATORS, "imported"])
     return Calibration(
-        read_model(document, qubits, estimator == "filtered"),
-        read_preparation(document["preparation"], len(qubits)),
+        *read_model(document),
         estimator,
         _read_verdict(document["verdict"]),
         _read_provenance(document["provenance"], len(qubits)),
@@ -190,4 +174,5 @@ def _read_provenance(entry: Mapping[str, Any], size: int) -> Provenance:
         rep_delay=optional(entry, "rep_delay", int | float),
         default_rep_delay=optional(entry, "default_rep_delay", int | float),
         operations=texts(entry["operations"], "operations"),
+        init_qubits=optional(entry, "init_qubits", bool) is not False,
     )

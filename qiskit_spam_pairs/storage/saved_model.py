@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -12,30 +12,39 @@ from scipy import sparse
 from ..bits import Floats
 from ..inputs.arguments import index_list
 from ..model.factor import MAX_CLUSTER, MAX_SCOPE, Factor, Terms
-from ..model.preparation import Preparation
+from ..model.preparation import Preparation, with_uncertainty_of
 from ..model.readout_model import ReadoutModel
+from ..model.uncertainty import tidy
 from ..model.weak_effects import WeakEffects
 from .checks import check, integers, numbers
 
 _MAX_CELLS = 1 << 25
 _TARGETS = {"flips": [1], "pairs": [2], "clusters": range(3, MAX_CLUSTER + 1)}
+# The entries of the uncertainty that hold two numbers for each qubit, and the most they can be.
+_SOURCES = {"scatter": 1, "slope_variances": 1, "slope_deviations": 1, "centres": np.inf}
 
 
 def write_model(model: ReadoutModel, preparation: Preparation) -> dict[str, Any]:
+    known, pairs = model.uncertainty, model.uncertainty.pair_variances
     return {
         **{key: [_write_factor(model, each) for each in getattr(model, key)] for key in _TARGETS},
-        "covariance": _write_matrix(sparse.triu(model.covariance)),
-        "shared_errors": [error.tolist() for error in model.shared],
-        "mask_variance": None if model.mask_variance is None else model.mask_variance.tolist(),
         "weak": model.weak and _write_weak(model.weak),
         "overlap": model.overlap,
         "preparation": {key: values.tolist() for key, values in asdict(preparation).items()},
+        "covariance": write_matrix(sparse.triu(known.covariance)),
+        "drift": write_matrix(sparse.triu(known.drift)),
+        **{key: getattr(known, key).tolist() for key in _SOURCES},
+        "pair_variances": None if pairs is None else write_matrix(pairs),
+        "pair_deviation": known.pair_deviation,
+        "mask_variance": None if known.mask_variance is None else known.mask_variance.tolist(),
     }
 
 
-def read_model(
-    document: Mapping[str, Any], qubits: Sequence[int], first_order: bool
-) -> ReadoutModel:
+def read_model(document: Mapping[str, Any]) -> tuple[ReadoutModel, Preparation]:
+    qubits, first_order = (
+        index_list(document["qubits"], "qubits"),
+        document["estimator"] == "filtered",
+    )
     size, index_of = len(qubits), {qubit: index for index, qubit in enumerate(qubits)}
     flips, pairs, clusters = (
         [_read_terms(entry, index_of, counts) for entry in document[key]]
@@ -50,23 +59,32 @@ def read_model(
     check(not (first_order and clusters), "clusters")
 
     count = sum(len(entry.masks) for entry in terms)
-    upper = _read_matrix(document["covariance"], "covariance", count, 1e6)
-    check((upper.row <= upper.col).all() and (upper.diagonal() >= 0).all(), "covariance")
-    covariance = upper + sparse.triu(upper, 1).T
-    masks, weak = document["mask_variance"], document["weak"]
-    check(isinstance(document["shared_errors"], list), "shared_errors")
-    return replace(
+    covariance, drift = (_read_covariance(document, key, count) for key in ("covariance", "drift"))
+    masks, weak, pairs = document["mask_variance"], document["weak"], document["pair_variances"]
+    model = replace(
         ReadoutModel.from_terms(qubits, terms, covariance, first_order=first_order),
-        shared=tuple(
-            numbers(e, "shared_errors", (count,), -1, 1) for e in document["shared_errors"]
-        ),
-        mask_variance=None if masks is None else numbers(masks, "mask_variance", (size,), 0, 1),
         overlap=float(numbers(document["overlap"], "overlap", (), 0, 1)),
         weak=None if weak is None else _read_weak(weak, size),
+    ).with_uncertainty(
+        drift=tidy(drift),
+        pair_variances=None
+        if pairs is None
+        else _read_matrix(pairs, "pair_variances", size, 0, 1).toarray(),
+        pair_deviation=float(numbers(document["pair_deviation"], "pair_deviation", (), 0, np.inf)),
+        mask_variance=None if masks is None else numbers(masks, "mask_variance", (size,), 0, 1),
+        **{key: numbers(document[key], key, (size, 2), 0, most) for key, most in _SOURCES.items()},
     )
+    preparation = _read_preparation(document["preparation"], size)
+    return with_uncertainty_of(model, preparation), preparation
 
 
-def read_preparation(entry: Mapping[str, Any] | None, size: int) -> Preparation:
+def _read_covariance(document: Mapping[str, Any], key: str, count: int) -> sparse.coo_array:
+    upper = _read_matrix(document[key], key, count, -1, 1e6)
+    check((upper.row <= upper.col).all() and (upper.diagonal() >= 0).all(), key)
+    return upper
+
+
+def _read_preparation(entry: Mapping[str, Any] | None, size: int) -> Preparation:
     none = Preparation.none(size)
     if entry is None:
         return none
@@ -106,24 +124,23 @@ def _read_terms(entry: Mapping[str, Any], index_of: Mapping[int, int], counts: A
 
 def _write_weak(weak: WeakEffects) -> dict[str, Any]:
     return {
-        "joint": _write_matrix(np.triu(weak.joint)),
-        "variances": _write_matrix(weak.variances),
-        "shifts": _write_matrix(weak.shifts),
+        "joint": write_matrix(np.triu(weak.joint)),
+        "spectators": write_matrix(weak.spectators),
+        "slopes": weak.slopes.tolist(),
         "offsets": weak.offsets.tolist(),
     }
 
 
 def _read_weak(entry: Mapping[str, Any], size: int) -> WeakEffects:
-    joint, variances, shifts = (
-        _read_matrix(entry[key], key, size, 1).toarray() for key in ("joint", "variances", "shifts")
+    joint, spectators = (
+        _read_matrix(entry[key], key, size, -1, 1).toarray() for key in ("joint", "spectators")
     )
-    check(not (np.tril(joint).any() or shifts.diagonal().any() or (variances < 0).any()), "weak")
-    return WeakEffects(
-        joint + joint.T, shifts, numbers(entry["offsets"], "offsets", (size,), -1, 1), variances
-    )
+    check(not (np.tril(joint).any() or spectators.diagonal().any()), "weak")
+    slopes, offsets = (numbers(entry[key], key, (size, 2), -1, 1) for key in ("slopes", "offsets"))
+    return WeakEffects(joint + joint.T, spectators, slopes, offsets)
 
 
-def _write_matrix(matrix: Floats | sparse.sparray) -> dict[str, Any]:
+def write_matrix(matrix: Floats | sparse.sparray) -> dict[str, Any]:
     entries = sparse.coo_array(matrix)
     return {
         "rows": entries.row.tolist(),
@@ -132,7 +149,9 @@ def _write_matrix(matrix: Floats | sparse.sparray) -> dict[str, Any]:
     }
 
 
-def _read_matrix(entry: Mapping[str, Any], key: str, size: int, largest: float) -> sparse.coo_array:
+def _read_matrix(
+    entry: Mapping[str, Any], key: str, size: int, low: float, high: float
+) -> sparse.coo_array:
     rows, columns = (integers(entry[name], name, size) for name in ("rows", "columns"))
-    values = numbers(entry["values"], key, rows.shape, -1, largest)
+    values = numbers(entry["values"], key, rows.shape, low, high)
     return sparse.coo_array((values, (rows, columns)), shape=(size, size))

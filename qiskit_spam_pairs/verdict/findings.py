@@ -10,7 +10,9 @@ import numpy as np
 from ..errors import listing
 from ..fitting.moments import Moments
 from ..model.readout_model import ReadoutModel
+from ..provenance import RunningOrder
 from .misfit import Misfit
+from .notes import cause_of_misfit, notes_on_order
 from .validation import HeldOutErrors
 
 NOISY = 0.15  # a mean error at which one qubit doubles the shots that a parity needs
@@ -26,7 +28,8 @@ class Verdict:
     """Findings about a calibration. Qubits are physical, and an error is ``None`` if unknown.
 
     The errors are root-mean-square errors, per qubit, of the flip rates and pair covariances
-    predicted for circuits that the fit did not use.
+    predicted for circuits that the fit did not use. They leave out clusters, pairs that are too
+    weak to name, and measured columns that took the model's place. A note says so if any is held.
 
     Attributes:
         cross_validated_error: That error for this model.
@@ -69,6 +72,7 @@ def judge(
     missing: Sequence[str] = (),
     notes: Sequence[str] = (),
     unmodelled: Sequence[int] = (),
+    order: RunningOrder = RunningOrder.UNSTATED,
 ) -> Verdict:
     """A calibration is bad if most of its qubits are flawed. Otherwise flaws are raised on use."""
     dead, inverted, noisy = [], [], []
@@ -88,7 +92,10 @@ def judge(
         ]
         if qubits
     ]
-    notes, unreliable = list(notes), {model.qubits[index] for index in unmodelled}
+    notes, unreliable = (
+        [*notes, *notes_on_order(order)],
+        {model.qubits[index] for index in unmodelled},
+    )
     if unreliable:
         flaws.append(
             f"Qubits {listing(sorted(unreliable))} flip together in a set larger than the model "
@@ -99,8 +106,10 @@ def judge(
         is_large = (misfit.typical > _LARGE_MISFIT) | (misfit.worst > _LARGE_IN_ONE_STATE)
         is_notable = (misfit.typical > _NOTABLE_MISFIT) & ~is_large
         unreliable.update(np.array(model.qubits)[is_large & is_alive].tolist())
-        flaws += _misfit_finding(model, misfit, np.flatnonzero(is_large & is_alive).tolist())
-        notes += _misfit_finding(model, misfit, np.flatnonzero(is_notable & is_alive).tolist())
+        flaws += _misfit_finding(model, misfit, np.flatnonzero(is_large & is_alive).tolist(), order)
+        notes += _misfit_finding(
+            model, misfit, np.flatnonzero(is_notable & is_alive).tolist(), order
+        )
     if missing:
         notes.append(missing_finding(missing))
 
@@ -150,7 +159,9 @@ def flaws_on_use(verdict: Verdict, used: Sequence[int]) -> str | None:
     return " ".join([*findings, advice]) if findings else None
 
 
-def _misfit_finding(model: ReadoutModel, misfit: Misfit, indices: Sequence[int]) -> list[str]:
+def _misfit_finding(
+    model: ReadoutModel, misfit: Misfit, indices: Sequence[int], order: RunningOrder
+) -> list[str]:
     if not indices:
         return []
     # A flip rate that is off by d moves the corrected mean of Z by 2 d over the contrast.
@@ -158,6 +169,5 @@ def _misfit_finding(model: ReadoutModel, misfit: Misfit, indices: Sequence[int])
     return [
         f"The flip rates of qubit(s) {listing(model.qubits[index] for index in indices)} miss the "
         f"model beyond shot noise. In the worst state, that moves a corrected Z by {shift:.1%}. "
-        "They drifted, or are disturbed by qubits that the model does not hold, such as those of "
-        "another component of a ParallelExperiment. The error bars include the typical miss."
+        f"{cause_of_misfit(order)} The error bars include the typical miss."
     ]

@@ -42,6 +42,11 @@ def notes_on(fit: SparseFit, moments: Moments, bursts: Bursts | None) -> list[st
             "A sparse model misses some of the prepared states, so their measured columns are "
             "used. Every qubit then counts as a neighbour of every other."
         )
+    if fit.is_saturated and moments.previous is not None:
+        notes.append(
+            f"Those columns would look the same if the qubits {_OTHER_ORDER}, and would then "
+            "hold that error. If so, a calibration with another `seed` gives other columns."
+        )
     if fit.changed:
         named = (", ".join(str(qubits[index]) for index in each) for each in fit.changed)
         notes.append(

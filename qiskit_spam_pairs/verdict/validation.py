@@ -61,6 +61,18 @@ def cross_validate(
     return HeldOutErrors(*np.sqrt(np.hstack(errors).mean(axis=1) / moments.size).tolist())
 
 
+def note_on_what_is_left_out(fit: SparseFit) -> list[str]:
+    """The errors are of flip rates and screened pairs, and no state predicts another's column."""
+    model = fit.model
+    parts = {
+        "the measured columns, and are those of the sparse model": fit.is_saturated,
+        "the clusters": model.clusters and not fit.is_saturated,
+        "the pairs that are too weak to name": model.weak and model.weak.joint.any(),
+    }
+    left_out = " and ".join(part for part, is_held in parts.items() if is_held)
+    return [f"The cross-validated errors leave out {left_out}."] * bool(left_out)
+
+
 def validate_filtered(moments: Moments, model: ReadoutModel) -> HeldOutErrors | None:
     """Judge each qubit's flip rate on the states that its filter does not use."""
     weight = moments.states.sum(axis=1)

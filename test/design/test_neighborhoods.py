@@ -5,7 +5,7 @@ import pytest
 
 from qiskit_spam_pairs import PairCorrelatedReadoutExperiment, SpamPairsError, moore_neighborhoods
 
-from ..devices import run, small_device
+from ..devices import bad_quality, run, small_device
 
 
 @pytest.mark.parametrize(("dimensions", "radius"), [(1, 2), (2, 1), (2, 2), (3, 1)])
@@ -30,7 +30,9 @@ def test_moore_refuses_bad_input(coords, radius):
 
 def test_hops_are_counted_on_the_device():
     def neighborhoods(hops):
-        return run(small_device(), [3, 0, 2], neighborhoods=hops, design="filtered").neighborhoods
+        with bad_quality("miss the model"):  # a spectator is three hops away
+            mitigator = run(small_device(), [3, 0, 2], neighborhoods=hops, design="filtered")
+        return mitigator.neighborhoods
 
     assert neighborhoods(0) == {3: (), 0: (), 2: ()}
     assert neighborhoods(1) == {3: (2,), 0: (), 2: (3,)}

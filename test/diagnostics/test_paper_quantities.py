@@ -8,7 +8,7 @@ from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, diagnosti
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
 from .. import reference
-from ..devices import calibrate, chain, matrix_counts, small_device, true_matrix
+from ..devices import bad_quality, calibrate, chain, matrix_counts, small_device, true_matrix
 
 CORRELATORS = [
     (diagnostics.correlator_a, reference.correlator_a, 2),
@@ -25,7 +25,8 @@ CORRELATORS = [
 def paper_calibration(seed):
     counts = np.random.default_rng(seed).multinomial(8000, true_matrix(small_device()).T).T
     options = {"neighborhoods": 1, "estimator": "filtered", "coupling_map": chain(5)}
-    return PairCorrelatedMitigator.from_counts(matrix_counts(counts), **options), counts / 8000
+    with bad_quality("miss the model"):  # one hop is too few for this device
+        return PairCorrelatedMitigator.from_counts(matrix_counts(counts), **options), counts / 8000
 
 
 @pytest.mark.parametrize(("ours", "literal", "rank"), CORRELATORS)

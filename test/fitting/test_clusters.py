@@ -81,7 +81,6 @@ def test_a_set_too_large_to_hold_is_raised_on_use():
         mitigator.expectation_value({"000": 90, "001": 3}, qubits=[0, 1, 2])
 
 
-@pytest.mark.filterwarnings("ignore::qiskit_spam_pairs.SpamPairsWarning")
 @pytest.mark.parametrize("kind", ["dense", "one column", "permutation", "faint"])
 @pytest.mark.parametrize("size", [2, 4, 6])
 def test_never_worse_than_the_measured_matrix(size, kind, rng):

@@ -4,7 +4,7 @@ import pytest
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError
 from qiskit_spam_pairs.diagnostics import scaled_frobenius_norm, transition_matrix
 
-from ..devices import calibration_counts, chain, melbourne, run, small_device
+from ..devices import bad_quality, calibration_counts, chain, melbourne, run, small_device
 from ..hardware import TORONTO, needs_recordings, recording
 
 
@@ -53,7 +53,8 @@ def test_learned_neighborhoods_can_be_filtered():
 
 
 def test_verdict_shows_neighborhoods_that_are_too_small():
-    verdict = run(small_device(), neighborhoods=0, design="filtered").verdict
+    with bad_quality("miss the model"):
+        verdict = run(small_device(), neighborhoods=0, design="filtered").verdict
     assert verdict.cross_validated_error > 3 * verdict.shot_noise
     assert verdict.quality == "bad"
     assert np.isfinite(verdict.product_error)

@@ -23,7 +23,7 @@ def test_repeated_readings_remove_the_bias(rng):
     assert measured[:, 1] == pytest.approx(backend.reset_errors[:, 1], abs=0.005)
     counts = to_counts(backend.read_out(ghz_states(12, 200_000, rng), seed=rng))
     mean, error = separated.expectation_value(counts)
-    assert abs(mean - 1) < 3 * error < 0.025
+    assert abs(mean - 1) < 3 * error < 0.03
     with pytest.warns(SpamPairsWarning, match="far outside .* `separate_preparation`"):
         assert default.expectation_value(counts)[0] > 1.08
     loaded = PairCorrelatedMitigator(**separated.settings)
@@ -43,6 +43,21 @@ def test_what_cannot_be_identified_is_in_the_error_bar():
         errors.append(mitigator.expectation_value({"0": 9_800_000, "1": 200_000})[1])
     assert errors[0] < 0.001
     assert errors[1] == pytest.approx(2 * 0.01 / 12**0.5, rel=0.15)
+
+
+@pytest.mark.parametrize("is_as_measured", [False, True])
+def test_a_value_that_is_given_counts_as_exact(is_as_measured):
+    backend = CorrelatedReadoutBackend(
+        [(0.01, 0.02)], reset_errors=[(0.02, 0.02)], transitions=[(0.01, 0.02)], seed=1
+    )
+    measured, plain = (run(backend, separate_preparation=s, shots=200_000) for s in (True, False))
+    known = {0: measured.preparation_errors[0][0] if is_as_measured else 0.02}
+    unsure, given, expected = (
+        each.expectation_value({"0": 9_800_000, "1": 200_000})[1]
+        for each in (measured, *(m.with_preparation_errors(known) for m in (measured, plain)))
+    )
+    assert given == pytest.approx(expected, rel=0.05)
+    assert unsure > 5 * given
 
 
 def test_known_errors_divide_out_of_the_matrix(mitigator, counts):

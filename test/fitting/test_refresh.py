@@ -5,16 +5,15 @@ import pytest
 from qiskit_experiments.framework import ExperimentDecoder, ExperimentEncoder, ParallelExperiment
 from qiskit_ibm_runtime import SamplerV2
 
-from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, SpamPairsWarning
-from qiskit_spam_pairs.diagnostics import effects_table
-from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, crowded_backend, reference_backend
+from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError
+from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
 
 from ..devices import (
     calibrate,
     calibration_counts,
+    design_labels,
     experiment,
     found,
-    ghz_states,
     planted,
     run,
     to_counts,
@@ -141,43 +140,25 @@ def test_on_ibm_the_jobs_carry_their_prior():
     )
 
 
-def test_weak_pairs_are_corrected_but_not_named(rng):
-    pairs = [((i, j), 0.0004) for i in range(20) for j in range(i + 1, min(i + 4, 20))]
-    backend = CorrelatedReadoutBackend([(0.02, 0.03)] * 20, joint_flips=pairs, seed=1)
-    mitigator = calibrate(backend, 156)
-    assert len(mitigator.pairs) == len(effects_table(mitigator)) < 10
-    counts = to_counts(backend.read_out(ghz_states(20, 200_000, rng)))
-    product = PairCorrelatedMitigator.from_local(mitigator.to_local(), shots=10_000)
-    mean, error = mitigator.expectation_value(counts)
-    assert abs(mean - 1) < 2.5 * error
-    with pytest.warns(SpamPairsWarning, match="far outside"):
-        without = product.expectation_value(counts)[0]
-    assert without - mean == pytest.approx(4 * 54 * 0.0004, rel=0.35)
+def test_a_chain_of_refreshes_settles(rng):
+    backend, states = device(), design_labels(range(8), num_circuits=16)
+    mitigator, errors = calibrate(backend, 4000), []
+    counts = to_counts(backend.read_out(np.zeros((400_000, 8)), seed=rng))
+    for _ in range(100):
+        fresh = calibration_counts(backend, 1250, states, seed=rng)
+        mitigator = PairCorrelatedMitigator.from_counts(fresh, prior=mitigator)
+        mean, error = mitigator.expectation_value(counts)
+        assert abs(mean - 1) < 4 * error
+        errors.append(error)
+    assert max(errors[-10:]) < 1.5 * errors[0]
 
 
-def test_every_method_holds_the_same_weak_effects(rng):
-    backend = crowded_backend(10, seed=5)
-    faint = [(i, j, 0.004) for i in range(10) for j in range(10) if i != j and (i + j) % 3 == 0]
-    pairs = [((i, j), 0.0006) for i in range(10) for j in range(i)]
+def test_a_refresh_keeps_the_error_of_the_wrong_starts_as_it_was():
     backend = CorrelatedReadoutBackend(
-        backend.flip_rates, spectator_effects=faint, joint_flips=pairs, seed=1
+        [(0.01, 0.02)], reset_errors=[(0.02, 0.02)], transitions=[(0.01, 0.02)], seed=1
     )
-    mitigator = PairCorrelatedMitigator(**calibrate(backend, 156).settings)
-    weak = json.loads(mitigator.settings["calibration"])["weak"]
-    assert weak["joint"]["values"]
-    assert weak["shifts"]["values"]
-    bits = backend.read_out(ghz_states(10, 50_000, rng))
-    counts, matrix = to_counts(bits), mitigator.assignment_matrix()
-    assert matrix.sum(axis=0) == pytest.approx(1)
-    dense = np.linalg.solve(
-        matrix, np.bincount(bits @ (1 << np.arange(10)), minlength=1024) / 50_000
-    )
-    for method, tolerance in [("exact", 1e-9), ("local", 2e-3)]:
-        quasi = mitigator.quasi_probabilities(counts, method=method)
-        assert [quasi.get(key, 0) for key in range(1024)] == pytest.approx(dense, abs=tolerance)
-        for diagonal, expected in [
-            ("1" * 10, dense[-1]),
-            ("Z" * 10, dense @ (-1.0) ** np.bitwise_count(np.arange(1024))),
-        ]:
-            mean, _ = mitigator.expectation_value(counts, diagonal, method=method)
-            assert mean == pytest.approx(expected, abs=2 * tolerance)
+    chain = [run(backend, separate_preparation=True, shots=200_000)]
+    for _ in range(3):
+        chain.append(run(backend, prior=chain[-1], shots=200_000))
+    errors = [each.expectation_value({"0": 9_800_000, "1": 200_000})[1] for each in chain]
+    assert errors[1:] == pytest.approx([errors[0]] * 3, rel=0.05)

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
@@ -6,6 +8,7 @@ from qiskit_spam_pairs.diagnostics import effects_table, scaled_frobenius_norm
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
 
 from ..devices import (
+    bad_quality,
     calibrate,
     calibrated_reference,
     calibration_counts,
@@ -45,7 +48,8 @@ def test_small_device_is_learned(mitigator):
 )
 def test_independent_noise_gives_the_product_model(rates, shots):
     backend = CorrelatedReadoutBackend([rates] * 12, seed=1)
-    assert sum(found(calibrate(backend, shots)) != NOTHING for _ in range(10)) <= 1
+    with bad_quality("mean error above") if rates[0] > 0.15 else nullcontext():
+        assert sum(found(calibrate(backend, shots)) != NOTHING for _ in range(10)) <= 1
 
 
 def test_no_noise_gives_the_identity():
@@ -97,7 +101,8 @@ def test_pair_with_an_inverted_qubit():
         joint_flips=[((0, 1), 0.03), ((1, 2), 0.03)],
         seed=6,
     )
-    mitigator = calibrate(backend, 50_000)
+    with bad_quality("more often than not"):
+        mitigator = calibrate(backend, 50_000)
     assert found(mitigator) == planted(backend)
     assert abs(mitigator.assignment_matrix() - true_matrix(backend)).max() < 0.006
 
@@ -179,7 +184,6 @@ def test_qubit_that_was_never_excited_is_named():
 
 
 @needs_recordings
-@pytest.mark.filterwarnings("ignore::qiskit_spam_pairs.SpamPairsWarning")
 @pytest.mark.parametrize(
     ("name", "knows_order", "gain"),
     [(TORONTO, True, 6.5), (TORONTO, False, 6), (HANOI_10K, False, 1.3), (HANOI_100K, False, 1.3)],

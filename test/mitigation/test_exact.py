@@ -11,7 +11,6 @@ from ..devices import (
     calibrate,
     calibrated_reference,
     ghz_states,
-    ignoring_flawed_qubits,
     linked_chain,
     matrix_counts,
     run,
@@ -20,6 +19,7 @@ from ..devices import (
     to_vector,
     true_matrix,
     vector_counts,
+    warnings_among,
 )
 
 
@@ -45,11 +45,11 @@ def test_one_large_group_is_solved_without_its_matrix(rng):
 
 
 @pytest.mark.parametrize("dense_limit", [14, 0], ids=["dense", "pair by pair"])
-@ignoring_flawed_qubits
 def test_the_papers_first_order_model(dense_limit, monkeypatch, rng):
     monkeypatch.setattr(exact, "MAX_DENSE_QUBITS", dense_limit)
     monkeypatch.setattr(exact, "_ALWAYS_DENSE", 2)
-    assert_matches_dense_inverse(run(small_device(), neighborhoods=1, design="filtered"), rng)
+    with warnings_among("quality is bad", "model misses"):
+        assert_matches_dense_inverse(run(small_device(), neighborhoods=1, design="filtered"), rng)
 
 
 def test_twenty_qubits_on_request(rng):
@@ -174,21 +174,21 @@ def test_dead_neighbor_is_averaged_with_a_warning():
     )
 
 
-@ignoring_flawed_qubits
 def test_singular_crosstalk_names_its_qubits():
     half_swapped = np.array([[2, 0, 0, 0], [0, 1, 1, 0], [0, 1, 1, 0], [0, 0, 0, 2]]) * 5000
     counts = matrix_counts(np.kron(np.eye(2, dtype=int), half_swapped))
-    mitigator = PairCorrelatedMitigator.from_counts(
-        counts, [4, 6, 8], neighborhoods="all", estimator="filtered"
-    )
-    with pytest.raises(
-        SpamPairsError, match="between qubits 4, 6 makes the readout model singular"
+    with pytest.warns(SpamPairsWarning, match="quality is bad"):
+        mitigator = PairCorrelatedMitigator.from_counts(
+            counts, [4, 6, 8], neighborhoods="all", estimator="filtered"
+        )
+    with (
+        warnings_among("mean error above"),
+        pytest.raises(SpamPairsError, match="between qubits 4, 6 makes the readout model singular"),
     ):
         mitigator.quasi_probabilities({"000": 1})
 
 
 @pytest.mark.parametrize("method", ["exact", "local"])
-@ignoring_flawed_qubits
 def test_inverted_qubits_are_corrected(method, rng):
     backend = CorrelatedReadoutBackend(
         [(0.95, 0.9), (0.01, 0.03), (0.02, 0.04)],
@@ -199,7 +199,7 @@ def test_inverted_qubits_are_corrected(method, rng):
     mitigator = calibrate(backend, 50_000)
     counts = to_counts(backend.read_out(ghz_states(3, 50_000, rng)))
     expected = mitigator.mitigation_matrix() @ to_vector(counts, 3) / 50_000
-    assert to_vector(mitigator.quasi_probabilities(counts, method=method), 3) == pytest.approx(
-        expected
-    )
+    with pytest.warns(SpamPairsWarning, match="more often than not"):
+        quasi = mitigator.quasi_probabilities(counts, method=method)
+    assert to_vector(quasi, 3) == pytest.approx(expected)
     assert expected[0] + expected[7] == pytest.approx(1, abs=0.02)

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from qiskit.quantum_info import SparsePauliOp
@@ -5,7 +7,7 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_spam_pairs import PairCorrelatedMitigator
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..devices import ignoring_flawed_qubits, matrix_counts, true_matrix, vector_counts
+from ..devices import matrix_counts, true_matrix, vector_counts, warnings_among
 
 DEVICE = CorrelatedReadoutBackend(
     [(0.01, 0.02), (0.02, 0.03), (0.02, 0.05)],
@@ -28,19 +30,19 @@ OBSERVABLES = [
         ({"estimator": "filtered", "neighborhoods": {2: [0]}}, 1000, 10**7),
     ],
 )
-@ignoring_flawed_qubits
 def test_standard_error_is_the_scatter_over_repeats(options, calibration_shots, shots, rng):
     truth = true_matrix(DEVICE)
     exact = [operator.to_matrix().diagonal().real @ STATE for operator in OBSERVABLES]
     scores = []
-    for _ in range(150):
-        calibration = matrix_counts(rng.multinomial(calibration_shots, truth.T).T)
-        mitigator = PairCorrelatedMitigator.from_counts(calibration, **options)
-        counts = vector_counts(rng.multinomial(shots, truth @ STATE))
-        means, errors = np.transpose(
-            [mitigator.expectation_value(counts, each) for each in OBSERVABLES]
-        )
-        scores.append((means - exact) / errors)
+    with warnings_among("model misses", "quality is bad") if options else nullcontext():
+        for _ in range(150):
+            calibration = matrix_counts(rng.multinomial(calibration_shots, truth.T).T)
+            mitigator = PairCorrelatedMitigator.from_counts(calibration, **options)
+            counts = vector_counts(rng.multinomial(shots, truth @ STATE))
+            means, errors = np.transpose(
+                [mitigator.expectation_value(counts, each) for each in OBSERVABLES]
+            )
+            scores.append((means - exact) / errors)
     assert np.sqrt(np.mean(np.square(scores), axis=0)) == pytest.approx(1, abs=0.2)
 
 

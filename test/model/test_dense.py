@@ -1,9 +1,10 @@
+import warnings
 from functools import reduce
 
 import numpy as np
 import pytest
 
-from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError
+from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, SpamPairsWarning
 from qiskit_spam_pairs.diagnostics import max_norm, scaled_frobenius_norm, transition_matrix
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
@@ -20,12 +21,16 @@ def test_t_est_is_the_papers_formula(size, seed):
         i: [j for j in range(size) if j != i and rng.random() < 0.4] for i in range(size)
     }
     labels = rng.permutation(40)[:size].tolist()
-    mitigator = PairCorrelatedMitigator.from_counts(
-        matrix_counts(counts, reference.filtered_states(size, neighborhoods)),
-        labels,
-        neighborhoods={labels[i]: [labels[j] for j in js] for i, js in neighborhoods.items()},
-        estimator="filtered",
-    )
+    # Random counts follow no neighbourhoods, so the verdict may be bad.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SpamPairsWarning)
+        mitigator = PairCorrelatedMitigator.from_counts(
+            matrix_counts(counts, reference.filtered_states(size, neighborhoods)),
+            labels,
+            neighborhoods={labels[i]: [labels[j] for j in js] for i, js in neighborhoods.items()},
+            estimator="filtered",
+        )
+    assert len(caught) == (mitigator.verdict.quality == "bad")
     mean, pair = reference.t_mean_and_t_pair(counts / counts.sum(axis=0), neighborhoods)
     assert abs(mitigator.assignment_matrix() - (mean + pair)).max() < 1e-12
     assert abs(transition_matrix(mitigator, "mean") - mean).max() < 1e-12

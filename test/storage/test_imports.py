@@ -7,13 +7,12 @@ from qiskit_experiments.library import CorrelatedReadoutError, LocalReadoutError
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, SpamPairsWarning
 
-from ..devices import found, ignoring_impossible_results, planted, small_device
+from ..devices import found, planted, small_device
 from ..hardware import DATA
 
 FIRST, SECOND = [[0.99, 0.2], [0.01, 0.8]], [[0.95, 0.04], [0.05, 0.96]]
 
 
-@ignoring_impossible_results
 def test_local_mitigator_with_unsorted_qubits():
     stock = LocalReadoutMitigator([FIRST, SECOND], [9, 2])
     mitigator = PairCorrelatedMitigator.from_local(stock, shots=100)
@@ -23,7 +22,7 @@ def test_local_mitigator_with_unsorted_qubits():
     assert back.assignment_matrix(9) == pytest.approx(np.array(FIRST))
     with pytest.warns(SpamPairsWarning, match="how many shots"):
         unsure = PairCorrelatedMitigator.from_local(stock)
-    counts = {"01": 8000, "00": 2000}
+    counts = {"01": 7600, "00": 1900, "11": 400, "10": 100}
     assert mitigator.expectation_value(counts)[1] > 5 * unsure.expectation_value(counts)[1]
     assert PairCorrelatedMitigator(**unsure.settings).verdict == unsure.verdict
 

@@ -12,7 +12,6 @@ from qiskit_spam_pairs.testing import reference_backend
 
 from ..devices import (
     calibrated_reference,
-    ignoring_impossible_results,
     run,
     small_device,
     to_counts,
@@ -51,13 +50,24 @@ def test_version_2_files_open_for_good():
     )
     assert mitigator.expectation_value(expected["counts"]) == pytest.approx(expected["value"])
     rewritten = json.loads(mitigator.settings["calibration"])
-    for key in ("clusters", "shared_errors", "weak", "overlap", "preparation"):
+    for key in ("clusters", "overlap", "preparation"):
         assert rewritten[key] == json.loads(text)[key]
         assert rewritten[key]
+    assert rewritten["weak"]["spectators"] == json.loads(text)["weak"]["shifts"]
+    again = PairCorrelatedMitigator(**mitigator.settings)
+    assert again.expectation_value(expected["counts"]) == pytest.approx(expected["value"])
+
+
+def test_version_3_files_open_for_good():
+    """It is a refresh, and fills the entries that version 3 added. Never regenerate it."""
+    expected = json.loads((FIXTURES / "version_3_results.json").read_text())
+    mitigator = PairCorrelatedMitigator.load(FIXTURES / "version_3.json")
+    matrix = mitigator.assignment_matrix([1, 4, 6])
+    assert matrix == pytest.approx(np.array(expected["matrix"]), abs=1e-11)
+    assert mitigator.expectation_value(expected["counts"]) == pytest.approx(expected["value"])
 
 
 @pytest.mark.parametrize("seed", range(6))
-@ignoring_impossible_results
 def test_saving_changes_nothing(seed, path):
     rng = np.random.default_rng(seed)
     size = int(rng.integers(2, 7 if seed % 2 else 30))
@@ -66,7 +76,9 @@ def test_saving_changes_nothing(seed, path):
     saved = run(backend, rng.permutation(size), shots=500, **options)
     saved.save(path)
     loaded = PairCorrelatedMitigator.load(str(path))
-    counts = to_counts(rng.integers(0, 2, (3, size)).repeat(50, axis=0))
+    counts = to_counts(
+        backend.read_out(rng.integers(0, 2, (3, size)).repeat(500, axis=0), seed=rng)
+    )
     assert loaded.quasi_probabilities(counts) == saved.quasi_probabilities(counts)
     assert loaded.expectation_value(counts) == saved.expectation_value(counts)
     assert (loaded.verdict, loaded.provenance, loaded.settings) == (
@@ -86,7 +98,7 @@ def test_file_holds_its_origin(path):
     document = json.loads(path.read_text())
     origin = document["provenance"]
     assert (document["version"], origin["backend"], origin["shots"]) == (
-        2,
+        3,
         "correlated_readout",
         3200,
     )
@@ -126,7 +138,7 @@ def test_every_truncation_is_called_one(mitigator, path):
         (b"[1, 2]", "not a qiskit-spam-pairs calibration"),
         (b"qubit,error\n0,0.1", "does not hold JSON"),
         (b"\x80\x04\x95pickle", "not text"),
-        (b'{"format": "qiskit-spam-pairs", "version": 3}', "version 3, which is newer"),
+        (b'{"format": "qiskit-spam-pairs", "version": 4}', "version 4, which is newer"),
         (b'{"format": "qiskit-spam-pairs", "version": 1}', "'qubits' is missing"),
         (b'{"version": 1, "version": 3}', "appears twice"),
         (b"[" * 100_000, "nesting"),
@@ -141,14 +153,15 @@ def test_foreign_files(path, content, phrase):
 
 def places(node, route=()):
     if isinstance(node, dict | list):
-        keys = list(node)[:12] if isinstance(node, dict) else range(min(len(node), 1))
+        keys = list(node)[:24] if isinstance(node, dict) else range(min(len(node), 1))
         for key in keys:
             yield (*route, key)
             yield from places(node[key], (*route, key))
 
 
-def test_damage_anywhere_is_refused(path):
-    text = (FIXTURES / "version_1_sparse.json").read_text()
+@pytest.mark.parametrize("name", ["version_1_sparse", "version_3"])
+def test_damage_anywhere_is_refused(name):
+    text = (FIXTURES / f"{name}.json").read_text()
     for *route, last in places(json.loads(text)):
         for damage in (float("nan"), [[{"a": 1}]]):
             document = node = json.loads(text)

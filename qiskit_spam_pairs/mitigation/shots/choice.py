@@ -72,7 +72,7 @@ def _by_flipping(
 ) -> Bits:
     """The corrected outputs that hold a qubit. Their measured neighbours are corrected too."""
     task = preparer.task(readings, readings.outputs, options)
-    model, bits = replace(task.subproblem.model, weak=task.weak), task.tally.bits
+    model, bits = task.subproblem.model, task.tally.bits
     final = [place for place, qubit in enumerate(readings.outputs) if qubit is not None]
     asked = [model.index_of[qubit] for qubit in readings.outputs if qubit is not None]
     masks = None
@@ -81,7 +81,8 @@ def _by_flipping(
         masks[:, asked] = readings.flips[:, final]
         bits = bits ^ masks
     steps = steps_to_undo(model, rng)
-    return undo_steps(np.hstack([bits, as_read]), masks, steps, rng, advance)[:, asked]
+    shots = np.hstack([bits, as_read])
+    return undo_steps(shots, masks, task.outside, steps, rng, advance)[:, asked]
 
 
 def _shot_by_shot(readings: Readings, rng: np.random.Generator) -> Readings:

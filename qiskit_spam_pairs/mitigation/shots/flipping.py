@@ -32,6 +32,7 @@ _LEAST_CONTRAST = 0.01  # the tables of a noisy qubit can reach 0 in a rare stat
 def undo_steps(
     read: Bits,
     masks: Bits | None,
+    outside: Floats | None,
     steps: Sequence[Step],
     rng: np.random.Generator,
     advance: Callable[[float], object],
@@ -41,6 +42,7 @@ def undo_steps(
     Args:
         read: The shots, (N, m). The first n bits are the model's; the rest only inform the fits.
         masks: Where the qubits were flipped before the readout and the bits after it, (N, n).
+        outside: What bits that are not in ``read`` add to the weak shifts, (2, n, N).
         advance: Is told each share of the work that gets done.
     """
     corrected = np.empty_like(read)
@@ -48,10 +50,10 @@ def undo_steps(
     for rows in np.array_split(rng.permutation(len(read)), parts):
         shots = Shots(read[rows], rng)
         twirl = None if masks is None else np.array(masks[rows].T, order="C")
-        debt = _Debt()
+        shifts, debt = None if outside is None else outside[..., rows], _Debt()
         for place, step in enumerate(steps):
             shots.look_ahead([each.targets for each in steps[place:]])
-            _undo(step.targets, _channel(step, shots.bits, twirl), shots, debt, rng)
+            _undo(step.targets, _channel(step, shots.bits, twirl, shifts), shots, debt, rng)
             advance(1 / (parts * len(steps)))
         debt.settle(shots, rng)
         corrected[rows] = shots.bits.T
@@ -93,10 +95,10 @@ class _Debt:
             shots.flip(targets, rng.permutation(rows)[:count])
 
 
-def _channel(step: Step, bits: Bits, masks: Bits | None) -> NoisyBit:
+def _channel(step: Step, bits: Bits, masks: Bits | None, outside: Floats | None) -> NoisyBit:
     """The step's effect on its first target, in each shot as it stands."""
     states = bits if masks is None else bits[: len(masks)] ^ masks
-    here, there = (each.astype(np.float32) for each in step.chances(states.T))
+    here, there = (each.astype(np.float32) for each in step.chances(states.T, outside))
     read = bits[step.targets[0]].astype(np.float32)
     return NoisyBit(
         read, here + read * (there - here), (1 - here - there).clip(min=_LEAST_CONTRAST)

@@ -25,28 +25,29 @@ class Step:
         joints: Tables that add up to the rate of this joint flip. For a single qubit, they add up
             to the rate of all joint flips that it takes part in.
         flip: For a single qubit, its whole chance of being misread.
-        weak: For a single qubit, the weak spectators' offset, and their slopes (n,).
+        weak: For a single qubit with weak shifts, their offsets (2, 1) and effects (2, n).
     """
 
     targets: Qubits
     joints: tuple[Factor, ...]
     flip: Factor | None = None
-    weak: tuple[float, Floats] | None = None
+    weak: tuple[Floats, Floats] | None = None
 
-    def chances(self, states: Bits) -> tuple[Floats, Floats]:
+    def chances(self, states: Bits, outside: Floats | None = None) -> tuple[Floats, Floats]:
         """The step's chance in each of S states, (S, n), and in those with the targets flipped.
 
         A single qubit with the flip rate p, and the chance r of flipping with others, flips alone
-        with chance (p - r) / (1 - 2 r).
+        with chance (p - r) / (1 - 2 r). ``outside`` is as in ``Task``.
         """
         rates = sum((self._both(each, states) for each in self.joints), np.zeros((2, 1)))
         chances = chance_of(rates).clip(-_MOST_JOINT_CHANCE, _MOST_JOINT_CHANCE)
         if self.flip is not None:
             whole = self._both(self.flip, states)
             if self.weak is not None:
-                offset, slopes = self.weak
-                shifts = offset + np.einsum("sq,q->s", states[:, : len(slopes)], slopes)
-                whole += shifts * (1 - 2 * whole)
+                (offsets, effects), (qubit,) = self.weak, self.targets
+                shifts = offsets + np.einsum("vq,sq->vs", effects, states[:, : effects.shape[1]])
+                shifts += 0 if outside is None else outside[:, qubit]
+                whole += np.where(states[:, qubit], shifts[::-1], shifts) - shifts.sum(0) * whole
             chances = (whole - chances) / (1 - 2 * chances)
         return chances[0], chances[1]
 
@@ -74,10 +75,10 @@ def steps_to_undo(model: ReadoutModel, rng: np.random.Generator) -> list[Step]:
     ]
     weak = model.weak
     for qubit in _spectators_first(model, rng):
-        slopes = None
-        if weak is not None and (weak.offsets[qubit] or weak.shifts[qubit].any()):
-            slopes = float(weak.offsets[qubit]), weak.shifts[qubit].astype(np.float32)
-        steps.append(Step((qubit,), tuple(joints[qubit,]), model.flips[qubit], slopes))
+        shifts = None
+        if weak is not None and weak.has_shifts:
+            shifts = weak.offsets[qubit, :, None], weak.effects[:, qubit].astype(np.float32)
+        steps.append(Step((qubit,), tuple(joints[qubit,]), model.flips[qubit], shifts))
     return steps
 
 

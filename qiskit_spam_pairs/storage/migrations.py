@@ -1,0 +1,69 @@
+"""From each earlier version of the saved format to the next. docs/storage.md lists the changes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..model.preparation import start_slopes
+from .checks import check
+from .saved_model import read_model, write_matrix
+
+
+def _from_version_1(document: Mapping[str, Any]) -> dict[str, Any]:
+    """Version 2 only adds entries."""
+    added = {
+        "provenance": dict.fromkeys(["randomizations", "rep_delay", "default_rep_delay"])
+        | {"operations": []},
+        "verdict": {"unreliable_qubits": []},
+        "measurements": {"previous": None},
+    }
+    migrated = {**document, "clusters": [], "shared_errors": [], "overlap": 0}
+    migrated |= dict.fromkeys(["mask_variance", "weak", "preparation"])
+    for key, entries in added.items():
+        if isinstance(document.get(key), dict):
+            migrated[key] = document[key] | entries
+    return migrated
+
+
+def _from_version_2(document: Mapping[str, Any]) -> dict[str, Any]:
+    """Version 2 holds every source of uncertainty in the covariance of the two base rates.
+
+    The share of the wrong starts is known, and so is ``shared_errors``, from their ambiguities.
+    What a rate's variance then has beyond shot noise is its scatter. The sum stays the same.
+    """
+    zeros, weak = [[0, 0]] * len(document["qubits"]), document["weak"]
+    check(isinstance(document["shared_errors"], list), "shared_errors")
+    migrated = {**document, "drift": write_matrix(np.zeros((1, 1))), "pair_deviation": 0}
+    migrated |= dict.fromkeys(["scatter", "slope_variances", "slope_deviations", "centres"], zeros)
+    migrated["provenance"] = {"init_qubits": True, **document["provenance"]}
+    migrated["pair_variances"] = weak and weak["variances"]
+    if weak is not None:
+        offsets = [[offset] * 2 for offset in weak["offsets"]]
+        migrated["weak"] = weak | {
+            "spectators": weak["shifts"],
+            "slopes": zeros,
+            "offsets": offsets,
+        }
+    model, preparation = read_model(migrated)
+    if any(factor.masks[:2].tolist() != [1, 1] for factor in model.flips):
+        return migrated
+
+    first, known = np.array([factor.parameters[0] for factor in model.flips]), model.uncertainty
+    starts = (start_slopes(model, preparation.errors) ** 2 * preparation.variances)[:, None]
+    rates, shots = model.average_flip_rates(), document["provenance"]["shots"] or np.inf
+    beyond = model.rate_errors**2 - 2 * starts - known.start_deviations[:, None] ** 2
+    room = known.covariance.diagonal()[first[:, None] + [0, 1]] - starts
+    scatter = np.minimum(beyond - 2 * rates * (1 - rates) / shots, room).clip(min=0)
+    moved = np.column_stack([np.minimum(starts, starts + room) + scatter, starts])
+    places = (first[:, None] + [0, 1, 0]).ravel(), (first[:, None] + [0, 1, 1]).ravel()
+    rest = sparse.triu(known.covariance) - sparse.coo_array(
+        (moved.ravel(), places), known.drift.shape
+    )
+    return migrated | {"covariance": write_matrix(rest), "scatter": scatter.tolist()}
+
+
+MIGRATIONS = _from_version_1, _from_version_2
