@@ -73,6 +73,29 @@ def recorded():
         compare(f"Sycamore, {size} qubits, {strings:.0f} strings", timings, 1.5, 0.5)
 
 
+def means():
+    """``expectation_value`` with its error bar, beside M3's ``apply_correction`` and ``expval``."""
+    for size in SYCAMORE_SIZES:
+        counts, previous = sycamore(size)
+        mitigator = PairCorrelatedMitigator.from_counts(counts, previous=previous)
+        peer, rows = m3_for(mitigator), []
+
+        def m3(data, solver, peer=peer, size=size):
+            return peer.apply_correction(data, range(size), method=solver).expval()
+
+        for state in list(counts)[:: len(counts) // 12]:
+            data, fresh = dict(counts[state]), cold(mitigator)
+            first = seconds(partial(fresh.expectation_value, data), 1)
+            ours = [seconds(partial(fresh.expectation_value, data, o), 7) for o in (None, state)]
+            theirs = min(seconds(partial(m3, data, s), 7) for s in ("iterative", "direct"))
+            rows.append([theirs, *ours, first])
+        (theirs, *ours), goal = np.mean(rows, axis=0), 10 if size < 20 else 2
+        ratios = np.array(ours) / theirs
+        figure = f"{ratios.round(2)}; M3 takes {theirs * 1e3:.2f} ms"
+        name = f"Sycamore, {size} qubits, our time over M3's: parity, projector, first call"
+        report(name, figure, goal, ratios[:2].max() <= goal)
+
+
 def against_m3(backend, mitigator, state, shots, goal):
     counts = sample(backend, state, shots)
     name = f"{backend.name}, {backend.num_qubits} qubits, {state}, {shots} shots"
@@ -181,4 +204,4 @@ def exact():
 
 
 if __name__ == "__main__":
-    run_parts(recorded, crowded, reference, all_linked, growth, ising, exact)
+    run_parts(recorded, means, crowded, reference, all_linked, growth, ising, exact)
