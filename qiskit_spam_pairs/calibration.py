@@ -11,14 +11,14 @@ from scipy import sparse as scipy_sparse
 
 from .bits import Floats
 from .design.neighborhoods import Neighborhoods, distances_between
-from .fitting.bursts import find_bursts
 from .fitting.filtered import fit_filtered
-from .fitting.moments import Moments, away_from_certainty
-from .fitting.pair_screen import screen_pairs
+from .fitting.measurements.bursts import find_bursts
+from .fitting.measurements.moments import Moments, away_from_certainty
+from .fitting.measurements.rereads import wrong_starts
 from .fitting.refresh import refresh
-from .fitting.rereads import wrong_starts
+from .fitting.search.pair_screen import screen_pairs
 from .fitting.sparse import SparseEstimator
-from .fitting.weak_slopes import mean_by_own_bit, ones_among_others
+from .fitting.weak.slopes import mean_by_own_bit, ones_among_others
 from .model.factor import Terms
 from .model.preparation import Preparation, with_uncertainty_of, without_wrong_starts
 from .model.readout_model import ReadoutModel

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..bits import Bits, Flags, Floats, encode, to_integers
 from ..errors import SpamPairsError
-from ..fitting.moments import Moments, away_from_certainty, variance_of_covariance
+from ..fitting.measurements.moments import Moments, away_from_certainty, variance_of_covariance
 from ..inputs.counts import parse_keys
 from ..mitigator import PairCorrelatedMitigator, calibration_of
 from .pooled import flip_covariances, moments_of, significance_threshold, spectator_effects

@@ -12,8 +12,8 @@ from scipy.special import chdtri
 from ..bits import Floats, encode
 from ..calibration import Calibration
 from ..errors import SpamPairsError
-from ..fitting.moments import Moments, away_from_certainty
-from ..fitting.selection import FALSE_DISCOVERY_CHANCE
+from ..fitting.measurements.moments import Moments, away_from_certainty
+from ..fitting.search.selection import FALSE_DISCOVERY_CHANCE
 
 
 def significance_threshold(tests: int) -> float:

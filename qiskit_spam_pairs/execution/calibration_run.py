@@ -10,7 +10,7 @@ from typing import Any
 from qiskit_experiments.framework import ExperimentData
 
 from ..errors import SpamPairsError, listing
-from ..fitting.moments import Circuit, Moments
+from ..fitting.measurements.moments import Circuit, Moments
 from ..inputs.arguments import coupling_edges, index_list
 from ..inputs.calibration_counts import parse_states, tally_of
 from ..provenance import Provenance, RunningOrder, to_datetime, to_timestamp

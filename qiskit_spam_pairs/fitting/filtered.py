@@ -23,7 +23,7 @@ from ..design.neighborhoods import Neighborhoods
 from ..errors import SpamPairsError, listing
 from ..model.factor import Terms
 from ..model.readout_model import ReadoutModel
-from .moments import Moments, away_from_certainty, variance_of_covariance
+from .measurements.moments import Moments, away_from_certainty, variance_of_covariance
 
 
 def fit_filtered(

@@ -20,16 +20,16 @@ from ..errors import SpamPairsError, listing
 from ..model.preparation import Preparation
 from ..model.readout_model import ReadoutModel
 from ..model.weak_effects import WeakEffects
-from .clusters import fit_clusters
-from .estimates import Estimate, assemble_model
-from .flip_rates import FlipFit, fit_flip_rates
-from .moments import Moments
-from .pair_screen import PairScreen
-from .pairs import fit_pairs
-from .saturation import saturated
-from .selection import FALSE_DISCOVERY_CHANCE
-from .weak_pairs import with_weak_pairs
-from .weak_slopes import Slopes, fit_slopes
+from .measurements.moments import Moments
+from .search.clusters import fit_clusters
+from .search.flip_rates import FlipFit, fit_flip_rates
+from .search.pair_screen import PairScreen
+from .search.pairs import fit_pairs
+from .search.saturation import saturated
+from .search.selection import FALSE_DISCOVERY_CHANCE
+from .uncertainty.estimates import Estimate, assemble_model
+from .weak.pairs import with_weak_pairs
+from .weak.slopes import Slopes, fit_slopes
 
 _TESTS_PER_SPECTATOR = 3  # it may act on a prepared 0, on a prepared 1, or on both
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..bits import Bits, Tally, to_strings
 from ..design.designs import MAX_CIRCUITS
 from ..errors import SpamPairsError, listing
-from ..fitting.moments import Circuit, Moments
+from ..fitting.measurements.moments import Circuit, Moments
 from .arguments import index_list, with_labels
 from .counts import is_memory, parse_keys, parse_tally
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import listing
-from ..fitting.moments import Moments
+from ..fitting.measurements.moments import Moments
 from ..model.readout_model import ReadoutModel
 from ..provenance import RunningOrder
 from .misfit import Misfit

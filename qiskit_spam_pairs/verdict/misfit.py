@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ..bits import Floats
-from ..fitting.moments import Moments, away_from_certainty
+from ..fitting.measurements.moments import Moments, away_from_certainty
 
 _FALSE_ALARM_CHANCE = 1e-3  # per calibration; low, since a misfit leads to warnings
 _OUTLIER = 6.0  # standard errors that no circuit of a large calibration reaches by chance

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..bits import distinct_rows
 from ..errors import listing
-from ..fitting.bursts import Bursts
-from ..fitting.memory import mimics_of_memory
-from ..fitting.moments import Moments
+from ..fitting.measurements.bursts import Bursts
+from ..fitting.measurements.moments import Moments
+from ..fitting.search.memory import mimics_of_memory
 from ..fitting.sparse import SparseFit
 from ..provenance import RunningOrder
 

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..bits import Floats, Ints
-from ..fitting.moments import Moments, variance_of_covariance
-from ..fitting.pair_screen import PairScreen
+from ..fitting.measurements.moments import Moments, variance_of_covariance
+from ..fitting.search.pair_screen import PairScreen
 from ..fitting.sparse import SparseFit
 from ..model.readout_model import ReadoutModel
 

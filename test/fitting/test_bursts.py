@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from qiskit_spam_pairs import PairCorrelatedMitigator
-from qiskit_spam_pairs.fitting.bursts import find_bursts
+from qiskit_spam_pairs.fitting.measurements.bursts import find_bursts
 from qiskit_spam_pairs.inputs.calibration_counts import read_calibration_counts
 from qiskit_spam_pairs.testing import crowded_backend, reference_backend
 

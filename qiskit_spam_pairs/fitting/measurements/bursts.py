@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import expit, logit, pdtrc
 from scipy.stats import poisson
 
-from ..bits import Floats, Tally
+from ...bits import Floats, Tally
 from .moments import Moments, away_from_certainty
 
 _FEWEST_QUBITS = 10  # on fewer, a burst cannot be told from a joint flip of them all

@@ -15,10 +15,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from ..bits import Bits, Flags, Floats
-from ..model.readout_model import ReadoutModel
-from ..model.weak_effects import WeakEffects
-from .regression import Fit
+from ...bits import Bits, Flags, Floats
+from ...model.readout_model import ReadoutModel
+from ...model.weak_effects import WeakEffects
+from ..uncertainty.regression import Fit
 
 EVIDENCE = 4.0  # the log likelihood ratio that noise reaches about once in a hundred
 _NOISIEST = 0.2  # K is an expansion in small flip rates, so noisier qubits stay out of it

@@ -14,8 +14,8 @@ from itertools import combinations
 
 import numpy as np
 
-from ..bits import Floats, Ints, encode
-from .regression import Fit, Pattern, Response
+from ...bits import Floats, Ints, encode
+from ..uncertainty.regression import Fit, Pattern, Response
 
 _STATES_PER_CELL = 3  # with fewer, too little is left to measure the scatter with
 _MOST_SPECTATORS = 4  # a default design has too few states for a larger table

@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtri
 
-from ..bits import Bits, Floats
-from .regression import Fit, fit_patterns
+from ...bits import Bits, Floats
+from ..uncertainty.regression import Fit, fit_patterns
 from .selection import FALSE_DISCOVERY_CHANCE, PatternSearch
 
 _PROMISING = 0.4  # the share of its cost that memory must gain at first sight, to get a full search

@@ -14,8 +14,8 @@ from itertools import product
 import numpy as np
 from scipy.special import chdtri, kl_div
 
-from ..bits import Flags, Floats, Ints
-from .moments import Moments
+from ...bits import Flags, Floats, Ints
+from ..measurements.moments import Moments
 from .selection import FALSE_DISCOVERY_CHANCE
 
 _TESTS_PER_PAIR = 5  # one for each prepared state of the pair, and one for all four together

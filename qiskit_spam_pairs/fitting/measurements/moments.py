@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from ..bits import Bits, Floats, Ints, Tally, distinct_rows, freeze, pack, to_integers, unpack
-from ..model.dense import MAX_DENSE_QUBITS
+from ...bits import Bits, Floats, Ints, Tally, distinct_rows, freeze, pack, to_integers, unpack
+from ...model.dense import MAX_DENSE_QUBITS
 
 _EXACT_IN_FLOAT32 = 1 << 24
 _UNKNOWN_PREVIOUS = 0.5  # an unknown predecessor left a 1 about half of the time

@@ -14,11 +14,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp, softmax, xlogy
 
-from ..bits import Flags, Floats, Ints
-from ..model.readout_model import ReadoutModel
-from ..model.weak_effects import WeakEffects
-from .pair_screen import PairScreen
-from .weak_slopes import EVIDENCE, quiet_qubits
+from ...bits import Flags, Floats, Ints
+from ...model.readout_model import ReadoutModel
+from ...model.weak_effects import WeakEffects
+from ..search.pair_screen import PairScreen
+from .slopes import EVIDENCE, quiet_qubits
 
 _SIZES = 2.0 ** np.arange(-2, 7, 0.5)  # the grid, in units of the typical standard error
 _FARTHEST_CLASS = 3  # candidates this many hops apart, or more, share one distribution

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..bits import Floats, Ints
-from .regression import Fit, Pattern, Response, fit_patterns
+from ...bits import Floats, Ints
+from ..uncertainty.regression import Fit, Pattern, Response, fit_patterns
 from .tables import promising_tables
 
 MAX_SPECTATORS = 10  # each one doubles the table of a rate

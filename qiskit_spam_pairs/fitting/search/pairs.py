@@ -10,11 +10,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..bits import Bits, Floats, Ints, encode
-from .estimates import Estimate, to_terms
-from .moments import Moments, away_from_certainty, variance_of_covariance
+from ...bits import Bits, Floats, Ints, encode
+from ..measurements.moments import Moments, away_from_certainty, variance_of_covariance
+from ..uncertainty.estimates import Estimate, to_terms
+from ..uncertainty.regression import Fit, Response, own_pattern
 from .pair_screen import PairScreen, flips_are_the_rule
-from .regression import Fit, Response, own_pattern
 from .selection import PatternSearch
 
 # A pair that passed the screen stays if, allowing for its scatter, it has this share of the

@@ -18,12 +18,12 @@ from itertools import combinations
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
-from ..bits import Floats, encode
-from ..model.factor import MAX_CLUSTER, Terms
-from ..model.readout_model import chains_of
-from .cumulants import SubsetMoments, by_sets, covariance_of_cumulants, cumulants_of
-from .estimates import Estimate
-from .moments import Moments
+from ...bits import Floats, encode
+from ...model.factor import MAX_CLUSTER, Terms
+from ...model.readout_model import chains_of
+from ..measurements.moments import Moments
+from ..uncertainty.cumulants import SubsetMoments, by_sets, covariance_of_cumulants, cumulants_of
+from ..uncertainty.estimates import Estimate
 from .pair_screen import poisson_deviance
 from .selection import FALSE_DISCOVERY_CHANCE
 

@@ -13,13 +13,19 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import chdtrc, kl_div
 
-from ..bits import Floats, Tally, all_states, encode
-from ..model.dense import dense_matrix
-from ..model.factor import Terms
-from ..model.readout_model import ReadoutModel
-from .cumulants import SubsetMoments, by_sets, covariance_of_cumulants, cumulants_of, subsets
-from .estimates import Estimate, assemble_model
-from .moments import Moments
+from ...bits import Floats, Tally, all_states, encode
+from ...model.dense import dense_matrix
+from ...model.factor import Terms
+from ...model.readout_model import ReadoutModel
+from ..measurements.moments import Moments
+from ..uncertainty.cumulants import (
+    SubsetMoments,
+    by_sets,
+    covariance_of_cumulants,
+    cumulants_of,
+    subsets,
+)
+from ..uncertainty.estimates import Estimate, assemble_model
 
 _LEAST_FREEDOM = 0.25  # the share of the degrees of freedom that a fit is taken to leave
 _FALSE_ALARM_CHANCE = 3e-3  # low, since a saturated model no longer says where the crosstalk is

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..bits import Floats
+from ...bits import Floats
 from .moments import Moments
 
 _READS_111, _READS_011, _READS_010 = 0b111, 0b110, 0b010  # bit r is reading r

@@ -15,12 +15,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..bits import Floats, Ints
+from ...bits import Floats, Ints
+from ..measurements.moments import Moments, away_from_certainty
+from ..uncertainty.estimates import Estimate, to_terms
+from ..uncertainty.regression import Fit, Response
 from .drift import refit_if_drifting
-from .estimates import Estimate, to_terms
 from .memory import search_with_memory
-from .moments import Moments, away_from_certainty
-from .regression import Fit, Response
 from .selection import FALSE_DISCOVERY_CHANCE, PatternSearch
 
 _UNSEEN_SPECTATORS = 2  # finding none does not show that there are none

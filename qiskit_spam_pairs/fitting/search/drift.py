@@ -15,8 +15,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..bits import Floats, Ints, distinct_rows, encode
-from .regression import Fit, fit_patterns
+from ...bits import Floats, Ints, distinct_rows, encode
+from ..uncertainty.regression import Fit, fit_patterns
 from .selection import PatternSearch
 
 _MIN_STATES = 64  # fewer run in one job, which interleaves them

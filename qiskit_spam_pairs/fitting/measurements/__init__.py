@@ -1,0 +1,1 @@
+"""What a calibration's circuits measured, before any model is fitted."""

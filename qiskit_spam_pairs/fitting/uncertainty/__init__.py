@@ -1,0 +1,1 @@
+"""Estimates with their covariance, from which every error bar comes."""

@@ -1,0 +1,1 @@
+"""The effects that are too weak to name, estimated in sum."""
