@@ -14,7 +14,7 @@ from .bits import pack
 from .errors import SpamPairsError, listing, warn
 from .inputs.corrected_data import marked
 from .inputs.pubs import Pub
-from .mitigation.preparer import Options, Preparer
+from .mitigation.planning.planner import Options, Preparer
 from .mitigation.shots.choice import correct_shots
 from .progress import with_progress
 

@@ -18,8 +18,8 @@ from .inputs.observables import is_list_of_observables, observable_of_pub, one_f
 from .inputs.pubs import Pub
 from .mitigation.distributions import correct_distribution
 from .mitigation.means import Mean, correct_mean
-from .mitigation.preparer import METHODS, Options, Preparer
-from .mitigation.readings import Readings
+from .mitigation.planning.planner import METHODS, Options, Preparer
+from .mitigation.request.readings import Readings
 from .progress import with_progress
 from .results import to_distribution, to_expectation_value
 from .verdict.findings import flaws_on_use

@@ -48,9 +48,9 @@ from .inputs.observables import one_for_each
 from .inputs.preparation_errors import read_preparation_errors
 from .inputs.pubs import KEEP_AS_READ
 from .mitigation.distributions import CORRECTIONS
-from .mitigation.links import invert
-from .mitigation.subproblem import require_alive
+from .mitigation.planning.subproblem import require_alive
 from .model.dense import dense_matrix, require_dense_size
+from .model.links import invert
 from .model.readout_model import ReadoutModel, single_qubit_matrices
 from .provenance import Provenance, to_timestamp
 from .storage.json_files import PathLike, parse_json, read_json, write_atomically

@@ -10,7 +10,7 @@ from qiskit.quantum_info import Operator, Pauli, SparseObservable, SparsePauliOp
 
 from ..bits import Bits, Floats, encode, to_integers, to_strings
 from ..errors import SpamPairsError
-from ..mitigation.observables import OPERATOR_LETTERS, DiagonalFunction, ProductSum
+from ..mitigation.request.observables import OPERATOR_LETTERS, DiagonalFunction, ProductSum
 from .arguments import with_labels
 from .counts import parse_keys
 

@@ -10,7 +10,7 @@ from ..bits import Tally
 from ..calibration import Calibration
 from ..errors import SpamPairsError, listing, warn
 from ..execution.settings import Settings
-from ..mitigation.readings import Readings
+from ..mitigation.request.readings import Readings
 from ..provenance import Provenance
 from .arguments import index_list, qubits_and_clbits, require_calibrated
 from .counts import Keys, number_of_shots, parse_counts

@@ -10,7 +10,7 @@ import numpy as np
 from qiskit.quantum_info import PauliList
 
 from ..errors import SpamPairsError, listing, warn
-from ..mitigation.observables import DiagonalFunction, ProductSum
+from ..mitigation.request.observables import DiagonalFunction, ProductSum
 from .diagonals import OPERATOR_TYPES, parse_diagonal
 from .pubs import Pub
 

@@ -11,7 +11,7 @@ from qiskit.circuit import Clbit
 
 from ..bits import Bits, Floats, to_strings
 from ..errors import SpamPairsError, listing
-from ..mitigation.observables import PROJECTOR_ON_ZERO, DiagonalFunction, ProductSum
+from ..mitigation.request.observables import PROJECTOR_ON_ZERO, DiagonalFunction, ProductSum
 from .arguments import index_list
 from .counts import parse_keys
 

@@ -12,7 +12,7 @@ from qiskit import QuantumCircuit
 from ..bits import Bits, Tally
 from ..calibration import Calibration
 from ..errors import SpamPairsError, listing, warn
-from ..mitigation.readings import Readings, Selection
+from ..mitigation.request.readings import Readings, Selection
 from .arguments import index_list
 from .counts import Keys
 from .layout import assumed_blocks

@@ -11,10 +11,8 @@ import numpy as np
 
 from ..bits import Bits, Flags, Floats, all_states, distinct_rows
 from ..errors import SpamPairsError, warn
-from .local_distribution import local_distribution
-from .observables import values_on
-from .plausibility import check_distribution
-from .preparer import (
+from .local.distribution import local_distribution
+from .planning.planner import (
     ALWAYS_EXACT,
     EXACT_IF_QUICK,
     EXACT_IF_USEFUL,
@@ -23,7 +21,9 @@ from .preparer import (
     Task,
     check_cuts,
 )
-from .readings import Readings, require_kept
+from .plausibility import check_distribution
+from .request.observables import values_on
+from .request.readings import Readings, require_kept
 from .valid import least_squares, project, project_peaks_first, unfold_exactly, unfold_locally
 
 CORRECTIONS = ("projection", "least_squares", "bayesian")

@@ -16,8 +16,8 @@ from scipy.special import ndtri, stdtrit
 from ..bits import Floats
 from ..errors import warn
 from ..model.readout_model import ReadoutModel
-from .readings import Readings
-from .subproblem import Subproblem
+from .planning.subproblem import Subproblem
+from .request.readings import Readings
 
 _INTERVAL_END = 0.975  # few blocks widen the error so that 1.96 of it still spans 95%
 _ENOUGH_BLOCKS = 8  # fewer say too little about their own scatter

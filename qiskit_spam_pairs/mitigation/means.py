@@ -15,11 +15,9 @@ import numpy as np
 from ..bits import Bits, all_states, distinct_rows, encode
 from ..errors import warn
 from .evaluation import Evaluation, added_up, sampling_variance
-from .local_distribution import local_distribution
-from .observables import DiagonalFunction, Observable, ProductSum, flipped, product_of
-from .outside_shifts import values_without
-from .plausibility import check_mean
-from .preparer import (
+from .local.distribution import local_distribution
+from .planning.outside_shifts import values_without
+from .planning.planner import (
     ALWAYS_EXACT,
     EXACT_IF_QUICK,
     EXACT_IF_USEFUL,
@@ -28,8 +26,10 @@ from .preparer import (
     Task,
     check_cuts,
 )
-from .readings import Readings, require_kept
-from .subproblem import Subsystem
+from .planning.subproblem import Subsystem
+from .plausibility import check_mean
+from .request.observables import DiagonalFunction, Observable, ProductSum, flipped, product_of
+from .request.readings import Readings, require_kept
 
 _MAX_PROJECTORS = 10  # a function of up to this many qubits is written out as projectors
 _PEAKS = 64  # the strings through which the calibration's error is followed

@@ -13,10 +13,10 @@ from scipy import sparse
 
 from ..bits import Bits, Flags, Floats
 from ..errors import warn
-from .entries import MatrixEntries
-from .exact import ExactChannel
-from .local_distribution import LocalDistribution
-from .near_pairs import all_pairs
+from .exact.solver import ExactChannel
+from .local.distribution import LocalDistribution
+from .local.entries import MatrixEntries
+from .local.near_pairs import all_pairs
 
 _MAX_ITERATIONS = 20_000  # unfolding nears a zero slowly, and can need thousands
 _UNFOLDING_TOLERANCE = 1e-6  # the mass moved by one step; far below any shot noise

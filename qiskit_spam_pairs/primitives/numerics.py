@@ -18,9 +18,9 @@ from ..inputs.pubs import Pub
 from ..inputs.result_forms import read_pub_data
 from ..mitigation.evaluation import Evaluation as Part
 from ..mitigation.means import measure, sum_of_means
-from ..mitigation.observables import OPERATOR_LETTERS, ProductSum
-from ..mitigation.preparer import Options
-from ..mitigation.readings import Readings
+from ..mitigation.planning.planner import Options
+from ..mitigation.request.observables import OPERATOR_LETTERS, ProductSum
+from ..mitigation.request.readings import Readings
 from ..mitigator import PairCorrelatedMitigator, calibration_of, corrector_of
 from ..provenance import to_timestamp
 from ..storage.saved_format import from_packed_text, to_packed_text

@@ -17,7 +17,7 @@ from qiskit_spam_pairs import (
     SpamPairsWarning,
     progress,
 )
-from qiskit_spam_pairs.mitigation import preparer
+from qiskit_spam_pairs.mitigation.planning import planner as preparer
 from qiskit_spam_pairs.testing import reference_backend
 
 from ..devices import ghz_circuit, run, small_device

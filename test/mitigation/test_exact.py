@@ -4,7 +4,8 @@ from qiskit_experiments.data_processing import CorrelatedReadoutMitigator, Local
 from scipy.optimize import minimize
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, SpamPairsWarning
-from qiskit_spam_pairs.mitigation import exact, valid
+from qiskit_spam_pairs.mitigation import valid
+from qiskit_spam_pairs.mitigation.exact import solver as exact
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
 from ..devices import (

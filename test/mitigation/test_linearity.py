@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from qiskit_spam_pairs import PairCorrelatedMitigator
-from qiskit_spam_pairs.mitigation import blocks
+from qiskit_spam_pairs.mitigation.local import blocks
 from qiskit_spam_pairs.mitigator import calibration_of
 
 from ..devices import to_counts

@@ -10,8 +10,8 @@ import numpy as np
 from ...bits import Bits, Tally, distinct_rows
 from ...errors import SpamPairsError
 from ..distributions import correct_distribution
-from ..preparer import Options, Preparer
-from ..readings import Readings
+from ..planning.planner import Options, Preparer
+from ..request.readings import Readings
 from .flipping import undo_steps
 from .matching import match
 from .rounding import share_out

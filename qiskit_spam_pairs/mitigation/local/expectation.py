@@ -18,11 +18,11 @@ from functools import cache, cached_property, lru_cache, partial
 
 import numpy as np
 
-from ..bits import Bits, Floats, Ints, encode
+from ...bits import Bits, Floats, Ints, encode
+from ...model.weak_gradient import add_weak_gradient
+from ..request.observables import PROJECTOR_ON_ZERO, ProductSum, product_diagonal
 from .blocks import Block, Partition
 from .extra_flips import ExtraFlips, Fields, contradictions, nonzero, shifts_at
-from .observables import PROJECTOR_ON_ZERO, ProductSum, product_diagonal
-from .weak_gradient import add_weak_gradient
 
 _CHUNK = 1 << 13  # shots at once, so that a term's arrays stay in the processor's cache
 _CACHED_TERMS = 512  # a sweep asks for the same terms again; each takes up to 100 kB

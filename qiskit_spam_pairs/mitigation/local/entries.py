@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
-from ..bits import Bits, Floats, Ints, encode_many
+from ...bits import Bits, Floats, Ints, encode_many
 from .blocks import Block, Partition
 from .extra_flips import ExtraFlips, Fields, contradictions, nonzero, shifts_at
 from .near_pairs import NearPairs

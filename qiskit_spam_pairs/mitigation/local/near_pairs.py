@@ -17,8 +17,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from ..bits import Bits, Floats, Ints, pack
-from ..model.readout_model import ReadoutModel
+from ...bits import Bits, Floats, Ints, pack
+from ...model.readout_model import ReadoutModel
 
 Hashes = NDArray[np.uint64]
 

@@ -22,9 +22,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..bits import Bits, Flags, Floats, Ints
-from ..model.readout_model import MIN_CONTRAST
-from ..model.weak_effects import WeakEffects, inverse_shifts
+from ...bits import Bits, Flags, Floats, Ints
+from ...model.readout_model import MIN_CONTRAST
+from ...model.weak_effects import WeakEffects, inverse_shifts
 from .blocks import Partition
 
 _WIDEST_GAP = 8  # a reading that contradicts more projectors than this is worth next to nothing

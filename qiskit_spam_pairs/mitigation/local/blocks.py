@@ -18,13 +18,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..bits import Bits, Floats, Ints, encode
-from ..model.dense import columns
-from ..model.factor import Factor
-from ..model.readout_model import ReadoutModel
-from ..model.weak_effects import WeakEffects
-from .contraction import states_of
-from .links import (
+from ...bits import Bits, Floats, Ints, encode
+from ...model.dense import columns
+from ...model.factor import Factor
+from ...model.links import (
     amplification,
     invert,
     joints_within,
@@ -33,6 +30,9 @@ from .links import (
     packed_together,
     spectator_strength,
 )
+from ...model.readout_model import ReadoutModel
+from ...model.weak_effects import WeakEffects
+from ..exact.contraction import states_of
 
 _MAX_BLOCK_QUBITS = 8  # a matrix of 256 x 256 is inverted in a few milliseconds
 _MAX_TABLE_BITS = 14  # 2k + c; the tables of a whole chip then stay in the processor's cache

@@ -9,12 +9,12 @@ from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
-from ..bits import Bits, Floats, Tally
-from ..errors import SpamPairsError, listing, warn
-from ..model.readout_model import ReadoutModel
-from .links import strongest_link
+from ...bits import Bits, Floats, Tally
+from ...errors import SpamPairsError, listing, warn
+from ...model.links import strongest_link
+from ...model.readout_model import ReadoutModel
+from ..request.readings import Readings
 from .outside_shifts import frequencies_without
-from .readings import Readings
 from .subproblem import Layout, Subproblem, Subsystem, neighborhood, require_alive
 
 METHODS = ("auto", "exact", "local")

@@ -12,8 +12,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..bits import Floats, Tally
-from ..model.weak_effects import inverse_shifts
+from ...bits import Floats, Tally
+from ...model.weak_effects import inverse_shifts
 
 _ENTRIES_AT_ONCE = 1 << 20  # bounds the memory
 

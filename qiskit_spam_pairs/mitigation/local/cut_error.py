@@ -11,9 +11,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.linalg import matrix_power
 
-from ..bits import Flags, Floats
+from ...bits import Flags, Floats
+from ...model.links import spectator_strength
 from .blocks import Partition
-from .links import spectator_strength
 
 # On simulated and recorded devices, these two keep the worst state's miss below the estimate.
 _MARGIN, _THIRD_ORDER = 2.5, 1e-4

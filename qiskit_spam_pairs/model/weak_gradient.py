@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..bits import Floats, Ints
-from ..model.uncertainty import Uncertainty
+from .uncertainty import Uncertainty
 
 
 def add_weak_gradient(

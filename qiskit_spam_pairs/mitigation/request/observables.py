@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..bits import Bits, Flags, Floats
+from ...bits import Bits, Flags, Floats
 
 OPERATOR_LETTERS = "IZ01"
 _DIAGONALS = np.array([[1.0, 1.0], [1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])

@@ -14,14 +14,11 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from ..bits import Floats
-from ..errors import SpamPairsError
-from ..model.dense import MAX_DENSE_QUBITS, columns
-from ..model.factor import Factor
-from ..model.readout_model import ReadoutModel, single_qubit_matrices
-from ..model.weak_effects import WeakEffects
-from .contraction import Step, apply_steps, factor_steps, plan_order, states_of
-from .links import (
+from ...bits import Floats
+from ...errors import SpamPairsError
+from ...model.dense import MAX_DENSE_QUBITS, columns
+from ...model.factor import Factor
+from ...model.links import (
     invert,
     linked_groups,
     matrix_terms,
@@ -29,7 +26,10 @@ from .links import (
     require_well_conditioned,
     strongest_link,
 )
-from .weak_gradient import add_weak_gradient
+from ...model.readout_model import ReadoutModel, single_qubit_matrices
+from ...model.weak_effects import WeakEffects
+from ...model.weak_gradient import add_weak_gradient
+from .contraction import Step, apply_steps, factor_steps, plan_order, states_of
 
 MAX_EXACT_QUBITS = 24  # each of the solver's vectors then takes 128 MiB
 _MAX_AXES = 27  # a tensor of 1 GiB

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import kl_div
 
-from ..bits import Bits, Flags, Floats, Ints, Tally, distinct_rows
+from ...bits import Bits, Flags, Floats, Ints, Tally, distinct_rows
 from .entries import MatrixEntries
 
 _BATCH = 1 << 15  # pairs of strings at once; it bounds the memory

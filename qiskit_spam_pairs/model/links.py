@@ -14,8 +14,8 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from ..bits import Floats
 from ..errors import SpamPairsError, listing
-from ..model.factor import Factor
-from ..model.readout_model import ReadoutModel
+from .factor import Factor
+from .readout_model import ReadoutModel
 
 _PACKED_SIZE = 5  # qubits; up to here a larger table costs less than one more lookup
 _MAX_EXTRA_AMPLIFICATION = 30  # over the product model's; a thousand times the shots

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..bits import Bits, Floats, Ints, Tally, distinct_rows
-from ..errors import SpamPairsError
+from ...bits import Bits, Floats, Ints, Tally, distinct_rows
+from ...errors import SpamPairsError
 from .observables import Observable
 
 _FEWEST_ERRORS_KEPT = 2  # below this, a ratio to the kept fraction has no meaningful error bar

@@ -14,9 +14,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..bits import Bits, Floats, all_states
-from ..model.factor import Factor
-from ..model.readout_model import ReadoutModel
+from ...bits import Bits, Floats, all_states
+from ...model.factor import Factor
+from ...model.readout_model import ReadoutModel
 
 
 @dataclass(frozen=True, eq=False)

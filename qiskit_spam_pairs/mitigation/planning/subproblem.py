@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..bits import Floats
-from ..errors import SpamPairsError, listing
-from ..model.dense import dense_matrix
-from ..model.readout_model import ReadoutModel
-from .blocks import Partition
-from .cut_error import CutError
-from .entries import MatrixEntries
-from .exact import ExactChannel, ExactSolver
-from .links import amplification, invert
-from .local_expectation import LocalExpectation
+from ...bits import Floats
+from ...errors import SpamPairsError, listing
+from ...model.dense import dense_matrix
+from ...model.links import amplification, invert
+from ...model.readout_model import ReadoutModel
+from ..exact.solver import ExactChannel, ExactSolver
+from ..local.blocks import Partition
+from ..local.cut_error import CutError
+from ..local.entries import MatrixEntries
+from ..local.expectation import LocalExpectation
 
 _DENSE_AMPLIFICATION = 9  # qubits; up to here the dense inverse is quick, and gives it exactly
 

@@ -1,0 +1,1 @@
+"""The exact method, on vectors of length 2^n."""

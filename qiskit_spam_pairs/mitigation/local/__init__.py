@@ -1,0 +1,1 @@
+"""The local method, block by block at any width."""

@@ -1,0 +1,1 @@
+"""What a correction is asked for: the readings, and an observable of them."""
