@@ -8,11 +8,11 @@ from .analysis import PairCorrelatedReadoutAnalysis
 from .design.neighborhoods import moore_neighborhoods
 from .errors import SpamPairsError, SpamPairsWarning
 from .experiment import PairCorrelatedReadoutExperiment
+from .former_modules import register_former_modules as _register_former_modules
 from .mitigator import PairCorrelatedMitigator
 from .primitives.estimator import PairCorrelatedEstimator
 from .primitives.retrieval import retrieve_job
 from .primitives.sampler import PairCorrelatedSampler
-from .storage.former_modules import register_former_modules as _register_former_modules
 
 _register_former_modules()
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from .arguments import is_list_of_lists, one_of, whole_number
 from .calibration import Calibration
 from .errors import SpamPairsError
-from .inputs.arguments import is_list_of_lists, one_of, whole_number
 from .inputs.counts import is_list_of_counts
 from .inputs.diagonals import parse_diagonal
 from .inputs.layout import read_counts

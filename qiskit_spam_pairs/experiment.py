@@ -20,6 +20,7 @@ from qiskit_experiments.framework import (
 
 from . import upstream
 from .analysis import PairCorrelatedReadoutAnalysis
+from .arguments import flag, index_list, neighborhood_spec, one_of, whole_number
 from .bits import Bits, to_strings
 from .design.circuits import calibration_circuits, in_rows, on_physical_qubits
 from .design.designs import DESIGNS, circuits_for_budget, design_states, refresh_states
@@ -27,15 +28,14 @@ from .design.neighborhoods import Neighborhoods, resolve_neighborhoods
 from .design.ordering import repeated, repeats_in_composite
 from .errors import SpamPairsError, listing, warn
 from .execution import refusals
-from .execution.devices import UnnamedBackend, describe_device, device_coupling, working_qubits
-from .execution.jobs import RefusedJob
 from .execution.plan import DEFAULT_BUDGET, DEFAULT_SHOTS, SMALLEST_BUDGET, RunPlan, plan_run
 from .execution.route import Route, choose_route, resolve_backend
 from .execution.submission import stamped, submit_plan
-from .inputs.arguments import flag, index_list, neighborhood_spec, one_of, whole_number
-from .inputs.counts import IQ_DATA
 from .inputs.priors import require_applicable
 from .mitigator import PairCorrelatedMitigator, calibration_of
+from .providers.devices import UnnamedBackend, describe_device, device_coupling, working_qubits
+from .providers.jobs import RefusedJob
+from .providers.settings import IQ_DATA
 from .storage.saved_format import to_packed_text
 
 _REPEATED_READINGS = 3  # the fewest that tell a wrong start from a misreading and an excitation

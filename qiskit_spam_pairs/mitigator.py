@@ -16,6 +16,14 @@ from qiskit_experiments.framework import ExperimentData
 from qiskit_experiments.library.tomography.basis import MeasurementBasis
 
 from .analysis_steps import completed_from_parent, fit_run
+from .arguments import (
+    MAX_INDEX,
+    calibrated_qubits,
+    coupling_edges,
+    index_list,
+    one_of,
+    whole_number,
+)
 from .bits import Floats
 from .calibration import Calibration
 from .corrected_shots import (
@@ -33,14 +41,6 @@ from .errors import SpamPairsError, listing, warn
 from .execution.calibration_run import CalibrationRun, read_collected, read_experiment_data
 from .execution.collection import collect_jobs, recover_downloads
 from .exports import pauli_lindblad_map, target_with_errors
-from .inputs.arguments import (
-    MAX_INDEX,
-    calibrated_qubits,
-    coupling_edges,
-    index_list,
-    one_of,
-    whole_number,
-)
 from .inputs.batches import read_pubs
 from .inputs.calibration_counts import read_calibration_counts
 from .inputs.corrected_data import as_raw

@@ -11,11 +11,11 @@ import rustworkx as rx
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from ..arguments import NeighborhoodSpec
 from ..bits import Floats
 from ..errors import SpamPairsError
 
 Edges: TypeAlias = Sequence[tuple[int, int]]
-NeighborhoodSpec: TypeAlias = str | int | Mapping[int, Iterable[int]]
 Neighborhoods: TypeAlias = Sequence[tuple[int, ...]]
 """Per register index, the register indices of its neighbours."""
 

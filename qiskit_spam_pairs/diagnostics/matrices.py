@@ -12,12 +12,12 @@ from functools import reduce
 
 import numpy as np
 
+from ..arguments import neighborhood_spec, one_of
 from ..bits import Bits, Floats, Tally, all_states, to_integers, to_strings
 from ..calibration import Calibration
 from ..design.neighborhoods import resolve_neighborhoods
 from ..errors import SpamPairsError, listing
 from ..fitting.measurements.moments import Moments
-from ..inputs.arguments import neighborhood_spec, one_of
 from ..mitigator import PairCorrelatedMitigator, calibration_of
 from ..model import readout_model
 from ..model.dense import dense_matrix, require_dense_size

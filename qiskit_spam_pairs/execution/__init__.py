@@ -1,1 +1,1 @@
-"""Plan a run, submit it, and read back how it ran. Internal."""
+"""Plan a run, refuse what would fail, and submit the rest. Internal."""

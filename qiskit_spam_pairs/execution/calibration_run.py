@@ -9,16 +9,16 @@ from typing import Any
 
 from qiskit_experiments.framework import ExperimentData
 
+from ..arguments import coupling_edges, index_list
 from ..errors import SpamPairsError, listing
 from ..fitting.measurements.moments import Circuit, Moments
-from ..inputs.arguments import coupling_edges, index_list
 from ..inputs.calibration_counts import parse_states, tally_of
 from ..provenance import Provenance, RunningOrder, to_datetime, to_timestamp
+from ..providers.devices import describe_device
+from ..providers.run_record import RunRecord
+from ..providers.settings import Settings
 from .collection import CircuitResult, Collected, collect_experiment_data
-from .devices import describe_device
 from .order import predecessors
-from .run_record import RunRecord
-from .settings import Settings
 from .submission import DESCRIPTION_KEY
 
 _RECORDED_KEY = "recorded_run"

@@ -13,11 +13,17 @@ from qiskit_ibm_runtime import IBMBackend
 
 from .. import upstream
 from ..errors import SpamPairsError, listing
-from ..inputs.counts import IQ_DATA
-from ..inputs.result_forms import randomizations_of
-from .jobs import DownloadError, failure_of, fetch_result, has_failed, keep_result, status_of
-from .refusals import stand_in_error
-from .run_record import RunRecord, read_run
+from ..providers.devices import stand_in_error
+from ..providers.jobs import (
+    DownloadError,
+    failure_of,
+    fetch_result,
+    has_failed,
+    keep_result,
+    status_of,
+)
+from ..providers.run_record import RunRecord, read_run
+from ..providers.settings import IQ_DATA, randomizations_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ..provenance import RunningOrder
+from ..providers.run_record import RunRecord
 from .collection import CircuitResult
-from .run_record import RunRecord
 
 
 def predecessors(

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from qiskit.providers import BackendV2
 
 from ..errors import SpamPairsError
-from .devices import configured, longest_duration
+from ..providers.devices import configured, longest_duration
+from ..providers.settings import Settings, look_up
 from .route import Route
-from .settings import Settings, look_up
 
 DEFAULT_SHOTS = 4096  # as in IBM's Sampler
 DEFAULT_BUDGET = 20_000  # about what M3 spends

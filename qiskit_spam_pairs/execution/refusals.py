@@ -11,8 +11,9 @@ from qiskit_ibm_runtime import IBMBackend
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from ..errors import SpamPairsError, listing, warn
-from ..inputs.counts import IQ_DATA
-from . import devices
+from ..providers import devices
+from ..providers.devices import stand_in_error
+from ..providers.settings import IQ_DATA
 from .plan import RunPlan, seconds_per_shot
 from .route import DRY_RUN, Route
 from .seeds import shared_seed
@@ -80,13 +81,6 @@ def warn_of_shared_seed(route: Route, whose: str) -> None:
             f"which makes the {whose}'s error bars wrong. Leave its seed unset, or pass a backend "
             "that has a `seed_simulator` in place of the Sampler."
         )
-
-
-def stand_in_error(backend: BackendV2) -> SpamPairsError:
-    return SpamPairsError(
-        f"The runtime's Sampler does not run on {backend.name!r}, but on a simulation of it. Pass "
-        "`sampler=BackendSamplerV2(backend=backend)` to `run`."
-    )
 
 
 def check_device(

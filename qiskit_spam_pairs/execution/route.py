@@ -15,8 +15,8 @@ from qiskit_ibm_runtime import IBMBackend, SamplerV2
 
 from .. import upstream
 from ..errors import SpamPairsError, warn
-from .devices import UnnamedBackend, is_from_ibm
-from .settings import Settings, look_up
+from ..providers.devices import UnnamedBackend, is_from_ibm
+from ..providers.settings import Settings, look_up
 
 _HANDLED_HERE = ("shots", "meas_level", "meas_return")
 _OPTION_GROUPS = ("execution", "environment", "simulator")

@@ -10,8 +10,8 @@ from qiskit.primitives import StatevectorSampler
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 
 from .. import upstream
+from ..providers.settings import look_up
 from .route import Route, is_runtime_sampler, with_own_options
-from .settings import look_up
 
 
 def derived_seed(seed: int, *stream: int) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 from qiskit import QuantumCircuit
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
-from .jobs import LabelledJob, RefusedJob, keep_result, with_labels
+from ..providers.jobs import LabelledJob, RefusedJob, keep_result, with_labels
 from .plan import RunPlan
 from .route import Route, with_own_options
 from .seeds import derived_seed, reseeded

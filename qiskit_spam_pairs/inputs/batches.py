@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from ..arguments import is_list_of_lists
 from ..calibration import Calibration
 from ..errors import SpamPairsError, warn
-from ..execution.jobs import fetch_result
-from ..execution.run_record import RunRecord, read_run
-from ..execution.settings import Settings, look_up
-from .arguments import is_list_of_lists
+from ..providers.jobs import fetch_result
+from ..providers.run_record import RunRecord, read_run
+from ..providers.settings import Settings, look_up
 from .circuit_forms import NO_CIRCUIT, Source, read_sources, source_from_qubits, sources_in_job
 from .measurement_map import MeasurementMap
 from .pubs import Pub

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..arguments import index_list, with_labels
 from ..bits import Bits, Tally, to_strings
 from ..design.designs import MAX_CIRCUITS
 from ..errors import SpamPairsError, listing
 from ..fitting.measurements.moments import Circuit, Moments
-from .arguments import index_list, with_labels
 from .counts import is_memory, parse_keys, parse_tally
 
 _MAX_INPUT_CIRCUITS = 4 * MAX_CIRCUITS

@@ -9,9 +9,9 @@ from typing import Any
 from qiskit import QuantumCircuit
 
 from .. import upstream
+from ..arguments import qubits_and_clbits
 from ..errors import SpamPairsError
-from ..execution.settings import look_up
-from .arguments import qubits_and_clbits
+from ..providers.settings import look_up
 
 NO_CIRCUIT = (
     "Pass the transpiled circuit, or the list of circuits or pubs, that ran. Without them, pass "

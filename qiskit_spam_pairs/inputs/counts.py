@@ -14,14 +14,11 @@ from qiskit.primitives import BitArray, DataBin, PubResult
 from qiskit.result import Counts
 
 from .. import upstream
+from ..arguments import MAX_INDEX, whole_number, with_labels
 from ..bits import Bits, Floats, Tally, from_integers, unpack
 from ..errors import SpamPairsError, warn
-from .arguments import MAX_INDEX, whole_number, with_labels
+from ..providers.settings import IQ_DATA
 
-IQ_DATA = (
-    "This is level-1 (IQ) data, and readout correction needs classified bits. Run the circuits "
-    'with meas_level=2 (meas_type="classified").'
-)
 _SEPARATORS = re.compile(r"[\s_]")
 _NUMBER = re.compile(r"0x[0-9a-f]+|0b[01]+")
 

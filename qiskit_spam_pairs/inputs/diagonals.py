@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from qiskit.quantum_info import Operator, Pauli, SparseObservable, SparsePauliOp
 
+from ..arguments import with_labels
 from ..bits import Bits, Floats, encode, to_integers, to_strings
 from ..errors import SpamPairsError
 from ..mitigation.request.observables import OPERATOR_LETTERS, DiagonalFunction, ProductSum
-from .arguments import with_labels
 from .counts import parse_keys
 
 OPERATOR_TYPES = (Pauli, SparsePauliOp, SparseObservable)

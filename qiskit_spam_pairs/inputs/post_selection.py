@@ -9,10 +9,10 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Clbit
 
+from ..arguments import index_list
 from ..bits import Bits, Floats, to_strings
 from ..errors import SpamPairsError, listing
 from ..mitigation.request.observables import PROJECTOR_ON_ZERO, DiagonalFunction, ProductSum
-from .arguments import index_list
 from .counts import parse_keys
 
 

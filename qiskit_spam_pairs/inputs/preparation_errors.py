@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..arguments import calibrated_qubits, from_json_key
 from ..bits import Floats
 from ..calibration import Calibration
 from ..errors import SpamPairsError
-from .arguments import calibrated_qubits, from_json_key
 
 _TOLERATED_ERRORS = 4  # by which a given value may pass the measured rate that must contain it
 

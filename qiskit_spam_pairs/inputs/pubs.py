@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 
+from ..arguments import index_list
 from ..bits import Bits, Tally
 from ..calibration import Calibration
 from ..errors import SpamPairsError, listing, warn
 from ..mitigation.request.readings import Readings, Selection
-from .arguments import index_list
 from .counts import Keys
 from .layout import assumed_blocks
 from .measurement_map import MeasurementMap

@@ -17,7 +17,8 @@ from qiskit_ibm_runtime import RuntimeDecoder
 from .. import upstream
 from ..bits import Bits, Tally
 from ..errors import SpamPairsError
-from .counts import IQ_DATA, Keys, bit_array_rows, is_list_of_counts, number_of_shots, parse_counts
+from ..providers.settings import IQ_DATA, randomizations_of
+from .counts import Keys, bit_array_rows, is_list_of_counts, number_of_shots, parse_counts
 
 _MASK_PREFIX = "measurement_flips."
 
@@ -95,13 +96,6 @@ def read_pub_data(
     keys, counts = parse_counts(result)
     tally = Tally(keys.bits, counts)
     return PubData((), None, lambda _: tally, number_of_shots(result, counts, shots), keys)
-
-
-def randomizations_of(pub_result: object) -> int | None:
-    """How many equal blocks of consecutive shots a twirled pub has."""
-    metadata = getattr(pub_result, "metadata", None)
-    count = metadata.get("num_randomizations") if isinstance(metadata, Mapping) else None
-    return int(count) if count else None
 
 
 def _counts_in(result: Result, index: int) -> Any:

@@ -11,9 +11,9 @@ from qiskit import QuantumCircuit
 
 from ..calibration import Calibration
 from ..errors import listing, warn
-from ..execution.run_record import RunRecord
-from ..execution.settings import Settings
 from ..provenance import Provenance, to_datetime
+from ..providers.run_record import RunRecord
+from ..providers.settings import Settings
 from .pubs import Pub
 
 _STALE_AFTER = timedelta(hours=4)  # rates have usually drifted beyond the error bars by then

@@ -22,9 +22,9 @@ from qiskit.result.models import ExperimentResult
 
 from ..bits import Bits, from_integers
 from ..errors import SpamPairsError
-from ..execution.jobs import StatusJob, cancel_all, status_of, status_of_all
-from ..execution.settings import look_up
 from ..provenance import to_datetime
+from ..providers.jobs import StatusJob, cancel_all, status_of, status_of_all
+from ..providers.settings import look_up
 from .description import without_description
 
 

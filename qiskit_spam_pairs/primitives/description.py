@@ -16,9 +16,9 @@ from qiskit_ibm_runtime import RuntimeDecoder, RuntimeEncoder, RuntimeJobV2
 
 from .. import upstream
 from ..errors import SpamPairsError
-from ..execution.jobs import fetch_result
-from ..execution.settings import look_up
 from ..inputs.circuit_forms import read_sources
+from ..providers.jobs import fetch_result
+from ..providers.settings import look_up
 
 VERSION = 1
 MORE_SHOTS, CALIBRATION = "shots", "calibration"

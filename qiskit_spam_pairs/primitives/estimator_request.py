@@ -13,11 +13,11 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from ..bits import Floats, Ints
 from ..errors import SpamPairsError, warn
-from ..execution.devices import most_shots
 from ..execution.plan import MAX_EXECUTIONS_PER_JOB
 from ..execution.route import Route
-from ..execution.settings import Settings
 from ..mitigator import PairCorrelatedMitigator
+from ..providers.devices import most_shots
+from ..providers.settings import Settings
 from . import numerics
 from .bases import REGISTER, Terms
 from .precision import DEFAULT_PRECISION, MARGIN, MOST_SHOTS, aims, calibration_advice

@@ -17,7 +17,7 @@ from qiskit_ibm_runtime import RuntimeJobV2
 from qiskit_ibm_runtime.exceptions import RuntimeJobTimeoutError
 
 from ..errors import SpamPairsError, listing, warn
-from ..execution.jobs import (
+from ..providers.jobs import (
     DownloadError,
     RefusedJob,
     StatusJob,
@@ -27,7 +27,7 @@ from ..execution.jobs import (
     status_of,
     status_of_all,
 )
-from ..execution.run_record import read_run
+from ..providers.run_record import read_run
 from .description import CALIBRATION, MORE_SHOTS, UNRECORDED, record_later_jobs
 from .doubts import doubts_about
 from .live_calibration import LiveCalibration

@@ -8,16 +8,16 @@ from datetime import datetime, timezone
 from numbers import Real
 from typing import Any
 
+from ..arguments import require_calibrated, whole_number
 from ..errors import SpamPairsError, warn
-from ..execution.devices import UnnamedBackend, configured
-from ..execution.jobs import DownloadError
 from ..execution.plan import SMALLEST_BUDGET
 from ..execution.route import Route
-from ..execution.run_record import RunRecord
-from ..execution.settings import look_up
-from ..inputs.arguments import require_calibrated, whole_number
 from ..inputs.run_checks import mismatches, old_age, other_resets
 from ..mitigator import PairCorrelatedMitigator, calibration_of
+from ..providers.devices import UnnamedBackend, configured
+from ..providers.jobs import DownloadError
+from ..providers.run_record import RunRecord
+from ..providers.settings import look_up
 from .calibration_plan import CalibrationPlan, plan_calibration
 from .live_calibration import LiveCalibration
 

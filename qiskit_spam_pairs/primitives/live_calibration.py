@@ -10,10 +10,10 @@ from typing import Any
 
 from ..errors import warn
 from ..execution.collection import collect_jobs
-from ..execution.jobs import DownloadError, RefusedJob, cancel_all, has_ended, status_of
-from ..execution.run_record import start_of
 from ..mitigator import PairCorrelatedMitigator
 from ..provenance import to_datetime
+from ..providers.jobs import DownloadError, RefusedJob, cancel_all, has_ended, status_of
+from ..providers.run_record import start_of
 from . import numerics
 
 

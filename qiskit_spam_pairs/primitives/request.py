@@ -11,8 +11,8 @@ from qiskit.primitives import PrimitiveResult, PubResult
 from qiskit.primitives.containers.bindings_array import BindingsArray
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
-from ..execution.settings import Settings
 from ..mitigator import PairCorrelatedMitigator
+from ..providers.settings import Settings
 
 Order = tuple[int, SamplerPub]
 """A pub to run, and its slot: which of the request's circuits it is. A slot may run many times."""

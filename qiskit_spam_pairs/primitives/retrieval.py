@@ -9,8 +9,8 @@ import numpy as np
 from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
 
 from ..errors import SpamPairsError, warn
-from ..execution.jobs import keep_result
 from ..mitigator import PairCorrelatedMitigator, calibration_of
+from ..providers.jobs import keep_result
 from . import numerics
 from .description import CALIBRATION, MORE_SHOTS, UNRECORDED, description_of, later_jobs
 from .estimator_request import EstimatorRequest

@@ -9,12 +9,12 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 from qiskit.providers import BackendV2
 
-from ..execution.devices import UnnamedBackend
+from ..arguments import flag
 from ..execution.plan import DEFAULT_BUDGET, DEFAULT_SHOTS, shots_set_on
 from ..execution.route import Route
-from ..inputs.arguments import flag
 from ..inputs.measurement_map import MeasurementMap
 from ..mitigator import PairCorrelatedMitigator
+from ..providers.devices import UnnamedBackend
 from . import release_2
 from .job import PairCorrelatedJob
 from .keeper import DEFAULT_MAX_AGE, CalibrationKeeper

@@ -11,8 +11,8 @@ from qiskit.primitives import BitArray, PrimitiveResult, PubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 
 from ..errors import SpamPairsError, warn
-from ..execution.settings import Settings
 from ..inputs.circuit_forms import sources_in_job
+from ..providers.settings import Settings
 from .corrected_results import corrected_results
 from .description import without_description
 from .pub_result import PairCorrelatedPubResult

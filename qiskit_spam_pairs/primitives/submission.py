@@ -10,9 +10,9 @@ from typing import Any
 
 from ..errors import listing, warn
 from ..execution import refusals
-from ..execution.jobs import RefusedJob, cancel_all, keep_result
 from ..execution.route import Route
 from ..execution.seeds import reseeded
+from ..providers.jobs import RefusedJob, cancel_all, keep_result
 from . import numerics
 from .calibration_plan import CalibrationPlan
 from .description import with_description

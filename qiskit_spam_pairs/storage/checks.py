@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..arguments import whole_number
 from ..bits import Floats, Ints
-from ..inputs.arguments import whole_number
 
 
 def check(condition: Any, key: str) -> None:

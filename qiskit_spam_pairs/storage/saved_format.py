@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from ..arguments import coupling_edges, index_list, one_of, whole_number
 from ..bits import Floats, to_strings
 from ..calibration import ESTIMATORS, Calibration
 from ..errors import SpamPairsError
 from ..fitting.measurements.moments import Circuit, Moments
-from ..inputs.arguments import coupling_edges, index_list, one_of, whole_number
 from ..inputs.counts import parse_keys, parse_tally
 from ..provenance import Provenance
 from ..verdict.findings import Verdict

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..arguments import index_list
 from ..bits import Floats
-from ..inputs.arguments import index_list
 from ..model.factor import MAX_CLUSTER, MAX_SCOPE, Factor, Terms
 from ..model.preparation import Preparation, with_uncertainty_of
 from ..model.readout_model import ReadoutModel

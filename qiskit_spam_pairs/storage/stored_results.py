@@ -10,7 +10,7 @@ from qiskit_experiments.framework import ExperimentData
 
 from ..errors import SpamPairsError, listing
 from ..execution.collection import failed_jobs
-from ..execution.jobs import failure_of
+from ..providers.jobs import failure_of
 
 MITIGATOR_RESULT = "Pair Correlated Readout Mitigator"
 MITIGATOR_ARTIFACT = "pair_correlated_mitigator"

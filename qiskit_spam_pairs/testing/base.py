@@ -20,8 +20,8 @@ from qiskit.transpiler import CouplingMap, Target
 from qiskit_aer import AerSimulator
 
 from .. import upstream
+from ..arguments import coupling_edges, whole_number
 from ..bits import Bits, Floats, to_integers
-from ..inputs.arguments import coupling_edges, whole_number
 
 
 @dataclass

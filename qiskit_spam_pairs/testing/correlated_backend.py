@@ -12,12 +12,12 @@ from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
 
 from .. import upstream
+from ..arguments import index_list
 from ..bits import Bits, Flags, Floats, freeze
 from ..errors import SpamPairsError
-from ..execution.devices import device_coordinates, device_coupling
-from ..inputs.arguments import index_list
 from ..inputs.calibration_counts import parse_states
 from ..inputs.measurement_map import MeasurementMap
+from ..providers.devices import device_coordinates, device_coupling
 from .base import JobState, ShotBackend, classical_readings
 from .noisy_circuits import simulate, with_cz_errors, with_noisy_readings, with_wrong_starts
 

@@ -11,9 +11,9 @@ import numpy as np
 from qiskit_ibm_runtime.fake_provider import FakeFez
 from scipy.spatial.distance import cdist
 
+from ..arguments import coupling_edges, whole_number
 from ..bits import Flags
 from ..errors import SpamPairsError
-from ..inputs.arguments import coupling_edges, whole_number
 from .correlated_backend import CorrelatedReadoutBackend
 
 _QUBITS = 156

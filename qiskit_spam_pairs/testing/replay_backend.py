@@ -9,9 +9,9 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from .. import upstream
+from ..arguments import index_list
 from ..bits import Bits, to_strings
 from ..errors import SpamPairsError
-from ..inputs.arguments import index_list
 from ..inputs.counts import parse_keys, parse_tally
 from .base import JobState, ShotBackend, classical_readings
 

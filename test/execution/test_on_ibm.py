@@ -18,7 +18,7 @@ from qiskit_experiments.framework import (
 from qiskit_ibm_runtime import Batch, SamplerV2
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, SpamPairsWarning
-from qiskit_spam_pairs.execution import jobs as job_tools
+from qiskit_spam_pairs.providers import jobs as job_tools
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
 from ..devices import experiment, found

@@ -7,6 +7,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+IQ_DATA = (
+    "This is level-1 (IQ) data, and readout correction needs classified bits. Run the circuits "
+    'with meas_level=2 (meas_type="classified").'
+)
 # IBM's rule where the twirling sizes are "auto".
 _MOST_RANDOMIZATIONS = 32
 _LEAST_SHOTS_PER_RANDOMIZATION = 64
@@ -75,3 +79,10 @@ def look_up(owner: Any, *path: str) -> Any:
         is_plain = isinstance(owner, Mapping) and name in owner
         owner = owner[name] if is_plain else getattr(owner, name, None)
     return owner
+
+
+def randomizations_of(pub_result: object) -> int | None:
+    """How many equal blocks of consecutive shots a twirled pub has."""
+    metadata = getattr(pub_result, "metadata", None)
+    count = metadata.get("num_randomizations") if isinstance(metadata, Mapping) else None
+    return int(count) if count else None

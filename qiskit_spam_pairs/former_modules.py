@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import sys
 
-from .. import provenance
-from ..primitives import release_2
-from ..verdict import findings
+from . import provenance
+from .primitives import release_2
+from .providers import devices, jobs
+from .verdict import findings
 
 _FORMER_NAMES = {
     "calibration.calibrate": provenance,
     "calibration.verdict": findings,
+    "execution.devices": devices,
+    "execution.jobs": jobs,
     "primitives.calibration_job": release_2,
     "primitives.inner_sampler": release_2,
 }

@@ -13,9 +13,9 @@ from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import IBMBackend
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
+from ..arguments import coupling_edges
 from ..design.neighborhoods import Edges
 from ..errors import SpamPairsError
-from ..inputs.arguments import coupling_edges
 
 PLAIN_OPERATIONS = ("x", "measure")
 TWIRLED_OPERATIONS = ("sx", "rz", "measure")
@@ -127,3 +127,10 @@ def device_coordinates(backend: BackendV2, qubits: Sequence[int]) -> list[list[f
 def _optional_call(owner: Any, name: str) -> Any:
     method = getattr(owner, name, None)
     return method() if callable(method) else None
+
+
+def stand_in_error(backend: BackendV2) -> SpamPairsError:
+    return SpamPairsError(
+        f"The runtime's Sampler does not run on {backend.name!r}, but on a simulation of it. Pass "
+        "`sampler=BackendSamplerV2(backend=backend)` to `run`."
+    )

@@ -10,11 +10,10 @@ from typing import Any
 from qiskit.result import Result
 from qiskit_ibm_runtime import RuntimeJobV2
 
-from ..inputs.result_forms import randomizations_of
 from ..provenance import to_datetime
 from .devices import runtime_would_replace
 from .jobs import fetch_result
-from .settings import Settings, look_up
+from .settings import Settings, look_up, randomizations_of
 
 
 @dataclass(frozen=True, eq=False)

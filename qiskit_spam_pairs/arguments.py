@@ -6,14 +6,15 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import islice
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
-from ..design.neighborhoods import NeighborhoodSpec
-from ..errors import SpamPairsError, listing
+from .errors import SpamPairsError, listing
 
 MAX_QUBITS = 2000
+NeighborhoodSpec: TypeAlias = str | int | Mapping[int, Iterable[int]]
+
 MAX_INDEX = 100_000
 
 

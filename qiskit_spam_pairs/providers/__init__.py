@@ -1,0 +1,1 @@
+"""What backends, jobs and results say about themselves. Internal."""
