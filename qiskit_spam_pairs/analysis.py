@@ -17,13 +17,13 @@ from qiskit_experiments.framework import (
 )
 
 from . import upstream, visualization
-from .analysis_steps import fit_run
+from .collecting.calibration_run import read_experiment_data
+from .collecting.fit_run import fit_run
+from .collecting.stored_results import FAILURE_RESULT, MITIGATOR_ARTIFACT, MITIGATOR_RESULT
 from .diagnostics import effects_table
 from .diagnostics.effects import distances
 from .errors import SpamPairsError
-from .execution.calibration_run import read_experiment_data
 from .mitigator import PairCorrelatedMitigator, calibration_of
-from .storage.stored_results import FAILURE_RESULT, MITIGATOR_ARTIFACT, MITIGATOR_RESULT
 
 _MAX_MATRIX_FIGURE_QUBITS = 8  # a larger matrix is slow to draw, and hard to read
 

@@ -15,7 +15,6 @@ from qiskit_experiments.data_processing import BaseReadoutMitigator, LocalReadou
 from qiskit_experiments.framework import ExperimentData
 from qiskit_experiments.library.tomography.basis import MeasurementBasis
 
-from .analysis_steps import completed_from_parent, fit_run
 from .arguments import (
     MAX_INDEX,
     calibrated_qubits,
@@ -25,8 +24,17 @@ from .arguments import (
     whole_number,
 )
 from .bits import Floats
-from .calibration import Calibration
-from .corrected_shots import (
+from .calibration.record import Calibration
+from .collecting.calibration_run import CalibrationRun, read_collected, read_experiment_data
+from .collecting.collection import collect_jobs, recover_downloads
+from .collecting.fit_run import completed_from_parent, fit_run
+from .collecting.stored_results import (
+    raise_any_failure,
+    replace_stored_mitigator,
+    stored_mitigators,
+)
+from .correcting.corrector import Corrector, read_options
+from .correcting.shots import (
     Circuits,
     Clbits,
     ManyPubs,
@@ -36,11 +44,7 @@ from .corrected_shots import (
     correct_pubs,
     generator,
 )
-from .correction import Corrector, read_options
 from .errors import SpamPairsError, listing, warn
-from .execution.calibration_run import CalibrationRun, read_collected, read_experiment_data
-from .execution.collection import collect_jobs, recover_downloads
-from .exports import pauli_lindblad_map, target_with_errors
 from .inputs.batches import read_pubs
 from .inputs.calibration_counts import read_calibration_counts
 from .inputs.corrected_data import as_raw
@@ -53,10 +57,10 @@ from .model.dense import dense_matrix, require_dense_size
 from .model.links import invert
 from .model.readout_model import ReadoutModel, single_qubit_matrices
 from .provenance import Provenance, to_timestamp
+from .storage.exports import pauli_lindblad_map, target_with_errors
 from .storage.json_files import PathLike, parse_json, read_json, write_atomically
 from .storage.product_imports import import_local_mitigator, import_m3_file
 from .storage.saved_format import from_document, to_text
-from .storage.stored_results import raise_any_failure, replace_stored_mitigator, stored_mitigators
 from .tomography import MAX_TOMOGRAPHY_QUBITS, CorrelatedMeasurementBasis
 from .verdict.findings import Verdict, flaws_on_use, missing_finding
 

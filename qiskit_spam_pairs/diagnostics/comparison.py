@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..bits import Floats
-from ..calibration import Calibration
+from ..calibration.record import Calibration
 from ..errors import SpamPairsError, warn
 from ..mitigator import PairCorrelatedMitigator, calibration_of
 from .pooled import flip_covariances, mean_flip_rates, significance_threshold, spectator_effects

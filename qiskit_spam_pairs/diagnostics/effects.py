@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..bits import Floats
-from ..calibration import Calibration
+from ..calibration.record import Calibration
 from ..design.neighborhoods import distances_between
 from ..errors import SpamPairsError
 from ..mitigator import PairCorrelatedMitigator, calibration_of

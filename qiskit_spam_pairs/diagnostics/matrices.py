@@ -14,7 +14,7 @@ import numpy as np
 
 from ..arguments import neighborhood_spec, one_of
 from ..bits import Bits, Floats, Tally, all_states, to_integers, to_strings
-from ..calibration import Calibration
+from ..calibration.record import Calibration
 from ..design.neighborhoods import resolve_neighborhoods
 from ..errors import SpamPairsError, listing
 from ..fitting.measurements.moments import Moments

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..bits import Floats, encode
-from ..calibration import Calibration
+from ..calibration.record import Calibration
 from ..errors import SpamPairsError
 from ..fitting.measurements.moments import Moments, away_from_certainty
 from ..fitting.search.selection import FALSE_DISCOVERY_CHANCE

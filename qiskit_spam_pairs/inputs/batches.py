@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..arguments import is_list_of_lists
-from ..calibration import Calibration
+from ..calibration.record import Calibration
 from ..errors import SpamPairsError, warn
 from ..providers.jobs import fetch_result
 from ..providers.run_record import RunRecord, read_run

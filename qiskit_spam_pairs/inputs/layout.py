@@ -8,7 +8,7 @@ from typing import Any
 
 from ..arguments import index_list, qubits_and_clbits, require_calibrated
 from ..bits import Tally
-from ..calibration import Calibration
+from ..calibration.record import Calibration
 from ..errors import SpamPairsError, listing, warn
 from ..mitigation.request.readings import Readings
 from ..provenance import Provenance

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..arguments import calibrated_qubits, from_json_key
 from ..bits import Floats
-from ..calibration import Calibration
+from ..calibration.record import Calibration
 from ..errors import SpamPairsError
 
 _TOLERATED_ERRORS = 4  # by which a given value may pass the measured rate that must contain it

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ..calibration import Calibration
+from ..calibration.record import Calibration
 from ..errors import SpamPairsError, listing
 
 _REMEDY = "Calibrate without `prior`."

@@ -11,7 +11,7 @@ from qiskit import QuantumCircuit
 
 from ..arguments import index_list
 from ..bits import Bits, Tally
-from ..calibration import Calibration
+from ..calibration.record import Calibration
 from ..errors import SpamPairsError, listing, warn
 from ..mitigation.request.readings import Readings, Selection
 from .counts import Keys

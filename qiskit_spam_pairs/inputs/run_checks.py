@@ -9,7 +9,7 @@ from datetime import timedelta
 import numpy as np
 from qiskit import QuantumCircuit
 
-from ..calibration import Calibration
+from ..calibration.record import Calibration
 from ..errors import listing, warn
 from ..provenance import Provenance, to_datetime
 from ..providers.run_record import RunRecord

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from qiskit.primitives import BitArray, DataBin
 
-from ..corrected_shots import warn_of_mid_circuit
+from ..correcting.shots import warn_of_mid_circuit
 from ..errors import SpamPairsError
 from ..inputs.corrected_data import marked
 from ..inputs.measurement_map import MeasurementMap

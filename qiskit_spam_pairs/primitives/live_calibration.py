@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+from ..collecting.collection import collect_jobs
 from ..errors import warn
-from ..execution.collection import collect_jobs
 from ..mitigator import PairCorrelatedMitigator
 from ..provenance import to_datetime
 from ..providers.jobs import DownloadError, RefusedJob, cancel_all, has_ended, status_of

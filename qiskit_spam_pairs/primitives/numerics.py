@@ -10,10 +10,10 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import PubResult
 
-from ..analysis_steps import fit_run
 from ..bits import Floats
-from ..execution.calibration_run import read_collected
-from ..execution.collection import Collected
+from ..collecting.calibration_run import read_collected
+from ..collecting.collection import Collected
+from ..collecting.fit_run import fit_run
 from ..inputs.pubs import Pub
 from ..inputs.result_forms import read_pub_data
 from ..mitigation.evaluation import Evaluation as Part

@@ -1,1 +1,1 @@
-"""The saved format, its earlier versions, and other tools' files. Internal."""
+"""The saved format, its earlier versions, and other tools' forms. Internal."""

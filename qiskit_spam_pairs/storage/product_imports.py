@@ -9,7 +9,7 @@ import numpy as np
 from qiskit_experiments.data_processing import LocalReadoutMitigator
 
 from ..arguments import index_list, whole_number
-from ..calibration import Calibration, product_calibration
+from ..calibration.record import Calibration, product_calibration
 from ..errors import SpamPairsError, warn
 from ..provenance import Provenance
 from .json_files import PathLike, read_json

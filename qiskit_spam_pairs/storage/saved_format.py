@@ -13,7 +13,8 @@ import numpy as np
 
 from ..arguments import coupling_edges, index_list, one_of, whole_number
 from ..bits import Floats, to_strings
-from ..calibration import ESTIMATORS, Calibration
+from ..calibration.from_moments import ESTIMATORS
+from ..calibration.record import Calibration
 from ..errors import SpamPairsError
 from ..fitting.measurements.moments import Circuit, Moments
 from ..inputs.counts import parse_keys, parse_tally

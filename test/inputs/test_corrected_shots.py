@@ -9,7 +9,8 @@ from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Parameter
 from qiskit.primitives import BackendSamplerV2, BitArray
 
-from qiskit_spam_pairs import SpamPairsError, SpamPairsWarning, progress
+from qiskit_spam_pairs import SpamPairsError, SpamPairsWarning
+from qiskit_spam_pairs.correcting import progress
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
 from .. import shot_states as states

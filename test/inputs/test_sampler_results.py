@@ -15,8 +15,8 @@ from qiskit_spam_pairs import (
     PairCorrelatedReadoutExperiment,
     SpamPairsError,
     SpamPairsWarning,
-    progress,
 )
+from qiskit_spam_pairs.correcting import progress
 from qiskit_spam_pairs.mitigation.planning import planner as preparer
 from qiskit_spam_pairs.testing import reference_backend
 

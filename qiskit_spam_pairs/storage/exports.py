@@ -11,9 +11,9 @@ import qiskit
 from qiskit import quantum_info
 from qiskit.transpiler import InstructionProperties, Target
 
-from .errors import SpamPairsError, listing, warn
-from .model.generators import twirled_flip_rates, twirled_generators
-from .model.readout_model import ReadoutModel
+from ..errors import SpamPairsError, listing, warn
+from ..model.generators import twirled_flip_rates, twirled_generators
+from ..model.readout_model import ReadoutModel
 
 if TYPE_CHECKING:
     from qiskit.quantum_info import PauliLindbladMap

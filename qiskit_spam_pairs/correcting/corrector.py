@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from .arguments import is_list_of_lists, one_of, whole_number
-from .calibration import Calibration
-from .errors import SpamPairsError
-from .inputs.counts import is_list_of_counts
-from .inputs.diagonals import parse_diagonal
-from .inputs.layout import read_counts
-from .inputs.observables import is_list_of_observables, observable_of_pub, one_for_each
-from .inputs.pubs import Pub
-from .mitigation.distributions import correct_distribution
-from .mitigation.means import Mean, correct_mean
-from .mitigation.planning.planner import METHODS, Options, Preparer
-from .mitigation.request.readings import Readings
+from ..arguments import is_list_of_lists, one_of, whole_number
+from ..calibration.record import Calibration
+from ..errors import SpamPairsError
+from ..inputs.counts import is_list_of_counts
+from ..inputs.diagonals import parse_diagonal
+from ..inputs.layout import read_counts
+from ..inputs.observables import is_list_of_observables, observable_of_pub, one_for_each
+from ..inputs.pubs import Pub
+from ..mitigation.distributions import correct_distribution
+from ..mitigation.means import Mean, correct_mean
+from ..mitigation.planning.planner import METHODS, Options, Preparer
+from ..mitigation.request.readings import Readings
+from ..results import to_distribution, to_expectation_value
+from ..verdict.findings import flaws_on_use
 from .progress import with_progress
-from .results import to_distribution, to_expectation_value
-from .verdict.findings import flaws_on_use
 
 
 def read_options(method: str, absent_neighbors: str | None) -> Options:

@@ -9,8 +9,8 @@ from typing import Any
 from qiskit_experiments.framework import ExperimentData
 
 from ..errors import SpamPairsError, listing
-from ..execution.collection import failed_jobs
 from ..providers.jobs import failure_of
+from .collection import failed_jobs
 
 MITIGATOR_RESULT = "Pair Correlated Readout Mitigator"
 MITIGATOR_ARTIFACT = "pair_correlated_mitigator"

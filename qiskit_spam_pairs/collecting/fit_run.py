@@ -8,15 +8,16 @@ from typing import Any
 
 from qiskit_experiments.framework import ExperimentData
 
-from .arguments import neighborhood_spec, one_of
-from .calibration import ESTIMATORS, Calibration, calibrate
-from .design.neighborhoods import resolve_neighborhoods
-from .errors import SpamPairsError
-from .execution.calibration_run import CalibrationRun
-from .execution.collection import runs_of
-from .inputs.priors import require_applicable
-from .provenance import Provenance
-from .storage.saved_format import from_packed_text
+from ..arguments import neighborhood_spec, one_of
+from ..calibration.from_moments import ESTIMATORS, calibrate
+from ..calibration.record import Calibration
+from ..design.neighborhoods import resolve_neighborhoods
+from ..errors import SpamPairsError
+from ..inputs.priors import require_applicable
+from ..provenance import Provenance
+from ..storage.saved_format import from_packed_text
+from .calibration_run import CalibrationRun
+from .collection import runs_of
 
 
 def fit_run(

@@ -10,12 +10,12 @@ from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.primitives import BitArray, DataBin, PrimitiveResult, PubResult, SamplerPubLike
 from qiskit.result import Result
 
-from .bits import pack
-from .errors import SpamPairsError, listing, warn
-from .inputs.corrected_data import marked
-from .inputs.pubs import Pub
-from .mitigation.planning.planner import Options, Preparer
-from .mitigation.shots.choice import correct_shots
+from ..bits import pack
+from ..errors import SpamPairsError, listing, warn
+from ..inputs.corrected_data import marked
+from ..inputs.pubs import Pub
+from ..mitigation.planning.planner import Options, Preparer
+from ..mitigation.shots.choice import correct_shots
 from .progress import with_progress
 
 _TICKS_PER_POINT = 100

@@ -11,6 +11,7 @@ from qiskit_experiments.framework import ExperimentData
 
 from ..arguments import coupling_edges, index_list
 from ..errors import SpamPairsError, listing
+from ..execution.submission import DESCRIPTION_KEY
 from ..fitting.measurements.moments import Circuit, Moments
 from ..inputs.calibration_counts import parse_states, tally_of
 from ..provenance import Provenance, RunningOrder, to_datetime, to_timestamp
@@ -19,7 +20,6 @@ from ..providers.run_record import RunRecord
 from ..providers.settings import Settings
 from .collection import CircuitResult, Collected, collect_experiment_data
 from .order import predecessors
-from .submission import DESCRIPTION_KEY
 
 _RECORDED_KEY = "recorded_run"
 

@@ -1,0 +1,1 @@
+"""A model with its evidence, and the steps that lead there. Internal."""

@@ -1,0 +1,1 @@
+"""From a calibration's jobs or ``ExperimentData`` to its fit. Internal."""

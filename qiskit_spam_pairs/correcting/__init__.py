@@ -1,0 +1,1 @@
+"""What the mitigator's methods do, from a user's data to the results. Internal."""
