@@ -13,12 +13,10 @@ from ..errors import SpamPairsError
 from ..execution.plan import DEFAULT_BUDGET
 from ..execution.refusals import warn_of_shared_seed
 from ..mitigator import PairCorrelatedMitigator
-from .bases import basis_pubs, terms_of, without_final_measurements
-from .estimator_options import EstimatorOptions
-from .estimator_request import EstimatorRequest
-from .job import PairCorrelatedJob
-from .keeper import DEFAULT_MAX_AGE
-from .precision import (
+from .calibrating.keeper import DEFAULT_MAX_AGE
+from .estimating.bases import basis_pubs, terms_of, without_final_measurements
+from .estimating.options import EstimatorOptions
+from .estimating.precision import (
     DEFAULT_PRECISION,
     checked_precision,
     expected_readout,
@@ -27,9 +25,11 @@ from .precision import (
     warn_of_calibration,
     warn_of_cost,
 )
-from .routes import frozen
+from .estimating.request import EstimatorRequest
+from .estimating.shot_split import split_shots
+from .job import PairCorrelatedJob
+from .routing.routes import frozen
 from .sampler import PairCorrelatedSampler, route_and_keeper
-from .shot_split import split_shots
 from .submission import Submitter
 
 _MOST_LEVELS = 4  # of shots, one job each; with more, the shots fall by only a few percent

@@ -28,11 +28,11 @@ from ..providers.jobs import (
     status_of_all,
 )
 from ..providers.run_record import read_run
+from .calibrating.doubts import doubts_about
+from .calibrating.live_calibration import LiveCalibration
 from .description import CALIBRATION, MORE_SHOTS, UNRECORDED, record_later_jobs
-from .doubts import doubts_about
-from .live_calibration import LiveCalibration
 from .request import Order, Outcome, Request
-from .routes import closed_session
+from .routing.routes import closed_session
 
 if TYPE_CHECKING:
     from .submission import Submitter

@@ -10,10 +10,10 @@ from qiskit.providers import BackendV2
 
 from ..execution.route import Route
 from ..mitigator import PairCorrelatedMitigator
-from . import live_calibration
-from .backend_sampler import BackendSampler
-from .keeper import CalibrationKeeper, readout_settings
-from .routes import route_to
+from .calibrating import live_calibration
+from .calibrating.keeper import CalibrationKeeper, readout_settings
+from .routing.backend_sampler import BackendSampler
+from .routing.routes import route_to
 
 
 class LiveCalibration:

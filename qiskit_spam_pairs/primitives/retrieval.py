@@ -11,13 +11,13 @@ from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
 from ..errors import SpamPairsError, warn
 from ..mitigator import PairCorrelatedMitigator, calibration_of
 from ..providers.jobs import keep_result
-from . import numerics
+from .calibrating import mitigators
+from .calibrating.live_calibration import LiveCalibration
 from .description import CALIBRATION, MORE_SHOTS, UNRECORDED, description_of, later_jobs
-from .estimator_request import EstimatorRequest
+from .estimating.request import EstimatorRequest
 from .job import PairCorrelatedJob, Part
-from .live_calibration import LiveCalibration
 from .request import Request
-from .sampler_request import SamplerRequest
+from .sampling.request import SamplerRequest
 
 _REQUESTS: dict[str, type[Request]] = {
     kind.KIND: kind for kind in (SamplerRequest, EstimatorRequest)
@@ -113,11 +113,11 @@ def _calibration(
         )
         return LiveCalibration(), {**source, "missing": missing}
     if "given" in source and mitigator is not None:
-        is_same = np.allclose(source["given"], numerics.fingerprint(mitigator), rtol=1e-6)
+        is_same = np.allclose(source["given"], mitigators.fingerprint(mitigator), rtol=1e-6)
         doubt = "This `mitigator` is not the one that the job was given, so its result differs."
         return LiveCalibration(mitigator=mitigator), {**source, "doubt": None if is_same else doubt}
     if "model" in source:
-        return LiveCalibration(mitigator=numerics.from_text(source["model"])), source
+        return LiveCalibration(mitigator=mitigators.from_text(source["model"])), source
     if "job_ids" not in source and "failure" not in source:
         return None, source
     try:

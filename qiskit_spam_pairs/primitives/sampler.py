@@ -16,10 +16,10 @@ from ..inputs.measurement_map import MeasurementMap
 from ..mitigator import PairCorrelatedMitigator
 from ..providers.devices import UnnamedBackend
 from . import release_2
+from .calibrating.keeper import DEFAULT_MAX_AGE, CalibrationKeeper
 from .job import PairCorrelatedJob
-from .keeper import DEFAULT_MAX_AGE, CalibrationKeeper
-from .routes import frozen, route_to
-from .sampler_request import CorrectedSamplerRequest, SamplerRequest, frozen_pubs
+from .routing.routes import frozen, route_to
+from .sampling.request import CorrectedSamplerRequest, SamplerRequest, frozen_pubs
 from .submission import Submitter
 
 

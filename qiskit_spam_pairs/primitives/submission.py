@@ -13,15 +13,15 @@ from ..execution import refusals
 from ..execution.route import Route
 from ..execution.seeds import reseeded
 from ..providers.jobs import RefusedJob, cancel_all, keep_result
-from . import numerics
-from .calibration_plan import CalibrationPlan
+from .calibrating import mitigators
+from .calibrating.keeper import CalibrationKeeper
+from .calibrating.live_calibration import LiveCalibration
+from .calibrating.plan import CalibrationPlan
 from .description import with_description
 from .job import PairCorrelatedJob, Part
-from .keeper import CalibrationKeeper
-from .live_calibration import LiveCalibration
-from .packing import pack
 from .request import Order, Request
-from .routes import closed_session, outside_session, together
+from .routing.packing import pack
+from .routing.routes import closed_session, outside_session, together
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,7 @@ class Submitter:
     ) -> dict[str, Any]:
         keeper = self.keeper
         if keeper.given is not None and not keeper.budget:
-            source: dict[str, Any] = {"given": numerics.fingerprint(keeper.given)}
+            source: dict[str, Any] = {"given": mitigators.fingerprint(keeper.given)}
         else:
             source = {} if calibration is None else calibration.description
             max_age = keeper.max_age if math.isfinite(keeper.max_age) else None

@@ -6,7 +6,7 @@ from qiskit.circuit.library import efficient_su2
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
 from qiskit_spam_pairs import PairCorrelatedEstimator
-from qiskit_spam_pairs.primitives.bases import sorted_insertion
+from qiskit_spam_pairs.primitives.estimating.bases import sorted_insertion
 from qiskit_spam_pairs.testing import reference_backend
 
 from .common import report

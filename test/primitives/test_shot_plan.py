@@ -12,8 +12,8 @@ from qiskit.quantum_info import PauliList, SparsePauliOp
 from scipy.optimize import minimize
 
 from qiskit_spam_pairs import PairCorrelatedEstimator, SpamPairsError, SpamPairsWarning
-from qiskit_spam_pairs.primitives.bases import sorted_insertion
-from qiskit_spam_pairs.primitives.shot_split import FEWEST_SHOTS, Need, split_shots
+from qiskit_spam_pairs.primitives.estimating.bases import sorted_insertion
+from qiskit_spam_pairs.primitives.estimating.shot_split import FEWEST_SHOTS, Need, split_shots
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
 from ..devices import ThirdPartyBackend

@@ -1,48 +1,24 @@
-"""All that the primitives ask of the fit, the model and the correction."""
+"""What the Estimator asks of the model and of the correction."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from datetime import datetime, timezone
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import PubResult
 
-from ..bits import Floats
-from ..collecting.calibration_run import read_collected
-from ..collecting.collection import Collected
-from ..collecting.fit_run import fit_run
-from ..inputs.pubs import Pub
-from ..inputs.result_forms import read_pub_data
-from ..mitigation.evaluation import Evaluation as Part
-from ..mitigation.means import measure, sum_of_means
-from ..mitigation.planning.planner import Options
-from ..mitigation.request.observables import OPERATOR_LETTERS, ProductSum
-from ..mitigation.request.readings import Readings
-from ..mitigator import PairCorrelatedMitigator, calibration_of, corrector_of
-from ..provenance import to_timestamp
-from ..storage.saved_format import from_packed_text, to_packed_text
+from ...bits import Floats
+from ...inputs.pubs import Pub
+from ...inputs.result_forms import read_pub_data
+from ...mitigation.evaluation import Evaluation as Part
+from ...mitigation.means import measure, sum_of_means
+from ...mitigation.planning.planner import Options
+from ...mitigation.request.observables import OPERATOR_LETTERS, ProductSum
+from ...mitigation.request.readings import Readings
+from ...mitigator import PairCorrelatedMitigator, calibration_of, corrector_of
 
 __all__ = ["Part", "ProductSum"]
-
-
-def fit(collected: Collected, submitted: float | None) -> PairCorrelatedMitigator:
-    """``submitted`` dates jobs that do not say when they ran, since the fit may be much later."""
-    run = read_collected(collected)
-    if submitted is not None:
-        time = to_timestamp(datetime.fromtimestamp(submitted, timezone.utc))
-        run = replace(run, provenance=replace(run.provenance, time=time))
-    return PairCorrelatedMitigator(fit_run(run))
-
-
-def to_text(mitigator: PairCorrelatedMitigator) -> str:
-    return to_packed_text(calibration_of(mitigator))
-
-
-def from_text(text: str) -> PairCorrelatedMitigator:
-    return PairCorrelatedMitigator(from_packed_text(text))
 
 
 def flip_rates(mitigator: PairCorrelatedMitigator) -> Floats:
@@ -92,8 +68,3 @@ def calibration_variance(mitigator: PairCorrelatedMitigator, parts: Sequence[Par
         return 0.0
     gradient = np.sum([part.gradient for part in parts], axis=0)
     return float(calibration_of(mitigator).model.variance_from(gradient))
-
-
-def fingerprint(mitigator: PairCorrelatedMitigator) -> list[float]:
-    """A few numbers that tell one mitigator from another, also after saving and loading."""
-    return [len(mitigator.qubits), len(mitigator.pairs), *flip_rates(mitigator).sum(axis=0)]

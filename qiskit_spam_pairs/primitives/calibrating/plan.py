@@ -10,15 +10,15 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import StatevectorSampler
 
-from ..design.circuits import in_rows
-from ..design.ordering import repeated
-from ..execution.plan import RunPlan
-from ..execution.route import Route, is_runtime_sampler
-from ..execution.submission import submit_plan
-from ..experiment import PairCorrelatedReadoutExperiment, prepare_run
-from ..mitigator import PairCorrelatedMitigator
-from ..providers.devices import most_shots
-from .routes import for_calibration
+from ...design.circuits import in_rows
+from ...design.ordering import repeated
+from ...execution.plan import RunPlan
+from ...execution.route import Route, is_runtime_sampler
+from ...execution.submission import submit_plan
+from ...experiment import PairCorrelatedReadoutExperiment, prepare_run
+from ...mitigator import PairCorrelatedMitigator
+from ...providers.devices import most_shots
+from ..routing.routes import for_calibration
 
 _MOST_CIRCUITS = 256  # some providers charge for each, so a mere guess at a cap adds no more
 

@@ -20,12 +20,12 @@ from qiskit.providers import BackendV2, JobStatus
 from qiskit.result import Result
 from qiskit.result.models import ExperimentResult
 
-from ..bits import Bits, from_integers
-from ..errors import SpamPairsError
-from ..provenance import to_datetime
-from ..providers.jobs import StatusJob, cancel_all, status_of, status_of_all
-from ..providers.settings import look_up
-from .description import without_description
+from ...bits import Bits, from_integers
+from ...errors import SpamPairsError
+from ...provenance import to_datetime
+from ...providers.jobs import StatusJob, cancel_all, status_of, status_of_all
+from ...providers.settings import look_up
+from ..description import without_description
 
 
 class BackendSampler(BaseSamplerV2):

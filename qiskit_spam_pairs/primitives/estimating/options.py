@@ -6,8 +6,8 @@ from typing import Any
 
 from qiskit.primitives import BaseSamplerV2
 
-from ..arguments import flag
-from ..errors import SpamPairsError
+from ...arguments import flag
+from ...errors import SpamPairsError
 from .precision import checked_precision
 
 

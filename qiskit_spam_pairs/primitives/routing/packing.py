@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ..errors import SpamPairsError
-from ..execution.plan import MAX_EXECUTIONS_PER_JOB
-from ..execution.route import Route, is_runtime_sampler
-from ..providers.devices import most_shots
-from .request import Order
+from ...errors import SpamPairsError
+from ...execution.plan import MAX_EXECUTIONS_PER_JOB
+from ...execution.route import Route, is_runtime_sampler
+from ...providers.devices import most_shots
+from ..request import Order
 
 
 def pack(orders: Sequence[Order], route: Route) -> list[list[Order]]:

@@ -8,13 +8,13 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
-from ..collecting.collection import collect_jobs
-from ..errors import warn
-from ..mitigator import PairCorrelatedMitigator
-from ..provenance import to_datetime
-from ..providers.jobs import DownloadError, RefusedJob, cancel_all, has_ended, status_of
-from ..providers.run_record import start_of
-from . import numerics
+from ...collecting.collection import collect_jobs
+from ...errors import warn
+from ...mitigator import PairCorrelatedMitigator
+from ...provenance import to_datetime
+from ...providers.jobs import DownloadError, RefusedJob, cancel_all, has_ended, status_of
+from ...providers.run_record import start_of
+from . import mitigators
 
 
 class LiveCalibration:
@@ -47,7 +47,7 @@ class LiveCalibration:
         if self.job_ids:
             return {"job_ids": self.job_ids}
         if self.mitigator is not None:
-            return {"model": numerics.to_text(self.mitigator)}
+            return {"model": mitigators.to_text(self.mitigator)}
         return {"failure": f"it could not be submitted: {self.jobs[0].error_message()}"}
 
     def is_younger_than(self, seconds: float) -> bool:
@@ -104,7 +104,7 @@ class LiveCalibration:
             try:
                 collected = collect_jobs(self.jobs)
                 has_no_time = not any(run.time for run in collected.runs)
-                self.mitigator = numerics.fit(collected, self._submitted if has_no_time else None)
+                self.mitigator = mitigators.fit(collected, self._submitted if has_no_time else None)
             except DownloadError:
                 raise
             except Exception as error:

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from typing import Any
 
-from ..inputs.run_checks import mismatches, old_age, time_apart
-from ..mitigator import calibration_of
-from ..providers.run_record import RunRecord
+from ...inputs.run_checks import mismatches, old_age, time_apart
+from ...mitigator import calibration_of
+from ...providers.run_record import RunRecord
 from .live_calibration import LiveCalibration
 
 # A job that is submitted just within `max_age` runs a little after it, even with no queue.

@@ -8,18 +8,18 @@ from datetime import datetime, timezone
 from numbers import Real
 from typing import Any
 
-from ..arguments import require_calibrated, whole_number
-from ..errors import SpamPairsError, warn
-from ..execution.plan import SMALLEST_BUDGET
-from ..execution.route import Route
-from ..inputs.run_checks import mismatches, old_age, other_resets
-from ..mitigator import PairCorrelatedMitigator, calibration_of
-from ..providers.devices import UnnamedBackend, configured
-from ..providers.jobs import DownloadError
-from ..providers.run_record import RunRecord
-from ..providers.settings import look_up
-from .calibration_plan import CalibrationPlan, plan_calibration
+from ...arguments import require_calibrated, whole_number
+from ...errors import SpamPairsError, warn
+from ...execution.plan import SMALLEST_BUDGET
+from ...execution.route import Route
+from ...inputs.run_checks import mismatches, old_age, other_resets
+from ...mitigator import PairCorrelatedMitigator, calibration_of
+from ...providers.devices import UnnamedBackend, configured
+from ...providers.jobs import DownloadError
+from ...providers.run_record import RunRecord
+from ...providers.settings import look_up
 from .live_calibration import LiveCalibration
+from .plan import CalibrationPlan, plan_calibration
 
 DEFAULT_MAX_AGE = 600  # seconds; calibrating then takes about 1% of the time on a busy device
 

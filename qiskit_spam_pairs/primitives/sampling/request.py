@@ -10,13 +10,13 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray, PrimitiveResult, PubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 
-from ..errors import SpamPairsError, warn
-from ..inputs.circuit_forms import sources_in_job
-from ..providers.settings import Settings
+from ...errors import SpamPairsError, warn
+from ...inputs.circuit_forms import sources_in_job
+from ...providers.settings import Settings
+from ..description import without_description
+from ..pub_result import PairCorrelatedPubResult
+from ..request import Outcome, Request, copied_values
 from .corrected_results import corrected_results
-from .description import without_description
-from .pub_result import PairCorrelatedPubResult
-from .request import Outcome, Request, copied_values
 
 
 def frozen_pubs(pubs: Iterable[SamplerPubLike], shots: int) -> list[SamplerPub]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..bits import Floats, Ints
+from ...bits import Floats, Ints
 
 FEWEST_SHOTS = 64  # one twirling block, and enough for a basis to give its own error bar
 _SHOTS_PER_JOB = 8000  # what the two seconds that IBM charges for a job would buy

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 from qiskit.primitives import BitArray, DataBin
 
-from ..correcting.shots import warn_of_mid_circuit
-from ..errors import SpamPairsError
-from ..inputs.corrected_data import marked
-from ..inputs.measurement_map import MeasurementMap
-from .pub_result import PairCorrelatedPubResult, require_calibration, with_corrected_data
+from ...correcting.shots import warn_of_mid_circuit
+from ...errors import SpamPairsError
+from ...inputs.corrected_data import marked
+from ...inputs.measurement_map import MeasurementMap
+from ..pub_result import PairCorrelatedPubResult, require_calibration, with_corrected_data
 
 
 def corrected_results(results: Sequence[PairCorrelatedPubResult]) -> list[PairCorrelatedPubResult]:

@@ -12,12 +12,12 @@ from qiskit.providers import BackendV2
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime import Batch, SamplerV2
 
-from .. import upstream
-from ..errors import SpamPairsError
-from ..execution.plan import DEFAULT_SHOTS
-from ..execution.route import Route, is_runtime_sampler, with_own_options
-from ..providers.devices import UnnamedBackend, is_from_ibm
-from ..providers.settings import look_up
+from ... import upstream
+from ...errors import SpamPairsError
+from ...execution.plan import DEFAULT_SHOTS
+from ...execution.route import Route, is_runtime_sampler, with_own_options
+from ...providers.devices import UnnamedBackend, is_from_ibm
+from ...providers.settings import look_up
 from .backend_sampler import BackendSampler
 
 # They do not change the readout, and the calibration's circuits and shots are not the user's.

@@ -1,0 +1,1 @@
+"""The calibration that runs beside a user's jobs."""

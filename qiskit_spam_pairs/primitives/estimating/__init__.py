@@ -1,0 +1,1 @@
+"""What is the Estimator's own: bases, shots, precision and means."""

@@ -1,0 +1,1 @@
+"""How a job reaches the Sampler or the backend that runs it."""

@@ -1,0 +1,1 @@
+"""What is the Sampler's own: its request, and its corrected results."""
