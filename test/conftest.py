@@ -7,7 +7,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 import pytest
 
-from .devices import calibrate, small_device, to_bits, to_counts
+from .support.devices import calibrate, small_device, to_bits, to_counts
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import pytest
 import qiskit_ibm_runtime
 from matplotlib import pyplot
 
-from .ibm_stand_in import HERON, NIGHTHAWK, Server, needs_executor
+from .support.ibm_stand_in import HERON, NIGHTHAWK, Server, needs_executor
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

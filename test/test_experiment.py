@@ -18,8 +18,16 @@ from qiskit_spam_pairs import (
     SpamPairsWarning,
 )
 
-from .devices import ThirdPartyBackend, experiment, found, ghz_circuit, planted, run, small_device
-from .ibm_stand_in import needs_executor
+from .support.devices import (
+    ThirdPartyBackend,
+    experiment,
+    found,
+    ghz_circuit,
+    planted,
+    run,
+    small_device,
+)
+from .support.ibm_stand_in import needs_executor
 
 from_data = PairCorrelatedMitigator.from_experiment_data
 

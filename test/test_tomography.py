@@ -11,7 +11,7 @@ from qiskit_experiments.library.tomography.basis import PauliMeasurementBasis
 from qiskit_spam_pairs import SpamPairsError
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from .devices import run
+from .support.devices import run
 
 QUBITS = [2, 0]
 

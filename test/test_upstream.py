@@ -15,7 +15,7 @@ from qiskit_ibm_runtime import Batch, SamplerV2
 import qiskit_spam_pairs
 from qiskit_spam_pairs import upstream
 
-from .devices import experiment, small_device
+from .support.devices import experiment, small_device
 
 PACKAGE = Path(qiskit_spam_pairs.__file__).parent
 

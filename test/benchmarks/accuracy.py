@@ -8,7 +8,7 @@ from qiskit.primitives import BitArray
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsWarning
 from qiskit_spam_pairs.testing import crowded_backend, reference_backend
 
-from ..devices import (
+from ..support.devices import (
     calibrate,
     calibrated_reference,
     default_labels,

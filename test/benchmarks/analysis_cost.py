@@ -7,7 +7,7 @@ from qiskit_experiments.framework import ExperimentData
 from qiskit_spam_pairs import PairCorrelatedMitigator, PairCorrelatedReadoutExperiment
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
 
-from ..devices import chain, found, planted, to_bits
+from ..support.devices import chain, found, planted, to_bits
 from .common import peak_megabytes, report, seconds
 
 

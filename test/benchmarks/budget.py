@@ -7,8 +7,8 @@ from qiskit_spam_pairs.diagnostics import scaled_frobenius_norm
 from qiskit_spam_pairs.mitigator import calibration_of
 from qiskit_spam_pairs.testing import crowded_backend, reference_backend
 
-from ..devices import calibrate, experiment, found, ghz_states, planted, vector_counts
-from ..hardware import HANOI_10K, HANOI_100K, TORONTO, recording
+from ..support.devices import calibrate, experiment, found, ghz_states, planted, vector_counts
+from ..support.hardware import HANOI_10K, HANOI_100K, TORONTO, recording
 from .common import parity, report, run_parts, trex, twirled_shots
 from .recordings import design
 

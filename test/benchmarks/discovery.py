@@ -6,7 +6,7 @@ from qiskit_spam_pairs import PairCorrelatedMitigator
 from qiskit_spam_pairs.diagnostics import scaled_frobenius_norm
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
 
-from ..devices import (
+from ..support.devices import (
     calibrate,
     calibration_counts,
     default_labels,

@@ -7,7 +7,7 @@ from qiskit_experiments.library.tomography.basis import PauliMeasurementBasis
 
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
 
-from ..devices import calibrate, to_counts
+from ..support.devices import calibrate, to_counts
 from ..test_tomography import bell, results
 from .common import parity, report, run_parts
 

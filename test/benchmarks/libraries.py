@@ -7,8 +7,8 @@ from qiskit.primitives import BackendSamplerV2
 from qiskit_spam_pairs import PairCorrelatedSampler
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
 
-from ..libraries import SIZE, TASKS, ansatz
-from ..shot_states import to_rows
+from ..support.libraries import SIZE, TASKS, ansatz
+from ..support.shot_states import to_rows
 from .common import report, run_parts
 
 SEEDS, SHOTS = range(5), 10_000

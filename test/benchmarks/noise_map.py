@@ -7,7 +7,7 @@ from qiskit_mitigation import TREX
 
 from qiskit_spam_pairs.testing import crowded_backend
 
-from ..devices import calibrate, default_labels, ghz_states
+from ..support.devices import calibrate, default_labels, ghz_states
 from .common import parity, report, run_parts, trex, twirled_shots
 
 SIZE, WEIGHTS, DEVICES, SUPPORTS = 24, (2, 10, 20), 10, 10

@@ -9,9 +9,9 @@ from qiskit_spam_pairs.diagnostics import scaled_frobenius_norm, transition_matr
 from qiskit_spam_pairs.mitigator import calibration_of
 from qiskit_spam_pairs.testing import reference_backend
 
-from .. import reference
-from ..devices import calibration_counts, chain, melbourne, run
-from ..hardware import DATA, TORONTO, recording
+from ..support import reference
+from ..support.devices import calibration_counts, chain, melbourne, run
+from ..support.hardware import DATA, TORONTO, recording
 from .common import peak_megabytes, report, seconds
 
 

@@ -7,7 +7,7 @@ from qiskit_experiments.data_processing import CorrelatedReadoutMitigator
 from qiskit_spam_pairs import PairCorrelatedMitigator
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, imperfect_reset_backend
 
-from ..devices import (
+from ..support.devices import (
     calibrate,
     ghz_states,
     matrix_counts,

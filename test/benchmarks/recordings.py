@@ -5,8 +5,8 @@ from qiskit_experiments.data_processing import LocalReadoutMitigator
 
 from qiskit_spam_pairs.diagnostics import compare_calibrations, scaled_frobenius_norm
 
-from ..devices import design_labels, to_vector, vector_counts
-from ..hardware import HANOI_10K, HANOI_100K, TORONTO, recording
+from ..support.devices import design_labels, to_vector, vector_counts
+from ..support.hardware import HANOI_10K, HANOI_100K, TORONTO, recording
 from .common import m3_from, report, run_parts
 
 

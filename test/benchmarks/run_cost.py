@@ -12,7 +12,7 @@ from qiskit_ibm_runtime import RuntimeEncoder, SamplerV2
 
 from qiskit_spam_pairs import PairCorrelatedSampler
 
-from ..ibm_stand_in import HERON, Server, Submission
+from ..support.ibm_stand_in import HERON, Server, Submission
 from .common import report
 
 SIZE, REPEATS = 100, 3

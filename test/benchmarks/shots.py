@@ -11,11 +11,11 @@ from qiskit_experiments.data_processing import LocalReadoutMitigator
 from qiskit_spam_pairs import PairCorrelatedMitigator
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, crowded_backend, reference_backend
 
-from .. import shot_states as states
-from ..devices import calibrate, default_labels, to_bits, to_counts
-from ..hardware import TORONTO, find, recording
-from ..qaoa_run import FILE, qaoa_run
-from ..shot_states import corrected, to_bit_array
+from ..support import shot_states as states
+from ..support.devices import calibrate, default_labels, to_bits, to_counts
+from ..support.hardware import TORONTO, find, recording
+from ..support.qaoa_run import FILE, qaoa_run
+from ..support.shot_states import corrected, to_bit_array
 from .common import m3_for, peak_megabytes, report, run_parts
 
 SEEDS = range(3)

@@ -10,8 +10,8 @@ from qiskit_spam_pairs import PairCorrelatedMitigator
 from qiskit_spam_pairs.mitigator import calibration_of
 from qiskit_spam_pairs.testing import crowded_backend
 
-from ..devices import calibrate, calibrated_reference, ghz_states, linked_chain, to_counts
-from ..hardware import SYCAMORE_SIZES, sycamore
+from ..support.devices import calibrate, calibrated_reference, ghz_states, linked_chain, to_counts
+from ..support.hardware import SYCAMORE_SIZES, sycamore
 from .common import m3_for, peak_megabytes, report, run_parts, seconds
 
 RNG = np.random.default_rng(0)

@@ -8,8 +8,8 @@ from qiskit_experiments.data_processing import LocalReadoutMitigator
 
 from qiskit_spam_pairs import PairCorrelatedMitigator
 
-from ..devices import to_bits
-from ..hardware import SYCAMORE_SIZES, sycamore
+from ..support.devices import to_bits
+from ..support.hardware import SYCAMORE_SIZES, sycamore
 from .common import averaged_matrices, integer_keys, m3_from, quietly, report
 
 FOLDS = 6

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..devices import to_counts
-from ..trial import BUDGETS, DEVICES, design, failures, fit, random_device, run_trial
+from ..support.devices import to_counts
+from ..support.trial import BUDGETS, DEVICES, design, failures, fit, random_device, run_trial
 from .common import report, run_parts
 
 SIZES = (3, 5, 8, 11, 14, 20, 30, 44, 60)

@@ -7,8 +7,8 @@ from qiskit_ibm_runtime import SamplerV2
 from qiskit_spam_pairs import PairCorrelatedMitigator
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..devices import experiment, found
-from ..ibm_stand_in import Server
+from ..support.devices import experiment, found
+from ..support.ibm_stand_in import Server
 from .common import report
 
 CALIBRATIONS, STATES = 40, 5

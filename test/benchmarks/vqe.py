@@ -11,7 +11,7 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_spam_pairs import PairCorrelatedEstimator
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, crowded_backend
 
-from ..devices import chain, run, to_counts
+from ..support.devices import chain, run, to_counts
 from .common import averaged_matrices, m3_from, parity, quietly, report
 
 SIZE, CALLS, BUDGET = 6, 200, 20_000

@@ -4,8 +4,8 @@ import pytest
 from qiskit_spam_pairs import PairCorrelatedReadoutExperiment, SpamPairsError, moore_neighborhoods
 from qiskit_spam_pairs.testing import reference_backend
 
-from .. import reference
-from ..devices import default_labels, design_labels, to_bits
+from ..support import reference
+from ..support.devices import default_labels, design_labels, to_bits
 
 
 def prepared(experiment):

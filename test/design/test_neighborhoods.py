@@ -5,7 +5,7 @@ import pytest
 
 from qiskit_spam_pairs import PairCorrelatedReadoutExperiment, SpamPairsError, moore_neighborhoods
 
-from ..devices import bad_quality, run, small_device
+from ..support.devices import bad_quality, run, small_device
 
 
 @pytest.mark.parametrize(("dimensions", "radius"), [(1, 2), (2, 1), (2, 2), (3, 1)])

@@ -5,8 +5,15 @@ from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError
 from qiskit_spam_pairs.diagnostics import compare_calibrations, correlation_volume, effects_table
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..devices import calibrate, calibration_counts, default_labels, melbourne, run, small_device
-from ..hardware import HANOI_10K, HANOI_100K, needs_recordings, recording
+from ..support.devices import (
+    calibrate,
+    calibration_counts,
+    default_labels,
+    melbourne,
+    run,
+    small_device,
+)
+from ..support.hardware import HANOI_10K, HANOI_100K, needs_recordings, recording
 
 
 def test_effects_table(mitigator):

@@ -7,8 +7,15 @@ import pytest
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, diagnostics
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from .. import reference
-from ..devices import bad_quality, calibrate, chain, matrix_counts, small_device, true_matrix
+from ..support import reference
+from ..support.devices import (
+    bad_quality,
+    calibrate,
+    chain,
+    matrix_counts,
+    small_device,
+    true_matrix,
+)
 
 CORRELATORS = [
     (diagnostics.correlator_a, reference.correlator_a, 2),

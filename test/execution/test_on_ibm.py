@@ -21,8 +21,8 @@ from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, SpamPairs
 from qiskit_spam_pairs.providers import jobs as job_tools
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..devices import experiment, found
-from ..ibm_stand_in import CHIPS, HERON, NIGHTHAWK, Server, needs_executor
+from ..support.devices import experiment, found
+from ..support.ibm_stand_in import CHIPS, HERON, NIGHTHAWK, Server, needs_executor
 
 pytestmark = needs_executor
 from_data = PairCorrelatedMitigator.from_experiment_data

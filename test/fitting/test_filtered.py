@@ -4,8 +4,8 @@ import pytest
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError
 from qiskit_spam_pairs.diagnostics import scaled_frobenius_norm, transition_matrix
 
-from ..devices import bad_quality, calibration_counts, chain, melbourne, run, small_device
-from ..hardware import TORONTO, needs_recordings, recording
+from ..support.devices import bad_quality, calibration_counts, chain, melbourne, run, small_device
+from ..support.hardware import TORONTO, needs_recordings, recording
 
 
 def test_the_papers_finding():

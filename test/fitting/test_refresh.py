@@ -8,7 +8,7 @@ from qiskit_ibm_runtime import SamplerV2
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
 
-from ..devices import (
+from ..support.devices import (
     calibrate,
     calibration_counts,
     design_labels,
@@ -19,7 +19,7 @@ from ..devices import (
     to_counts,
     true_matrix,
 )
-from ..ibm_stand_in import Server, needs_executor
+from ..support.ibm_stand_in import Server, needs_executor
 
 EFFECTS = {"spectator_effects": [(0, 3, 0.05), (4, (1, 2), 0.04)], "joint_flips": [((5, 6), 0.02)]}
 

@@ -7,7 +7,7 @@ from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError
 from qiskit_spam_pairs.diagnostics import effects_table, scaled_frobenius_norm
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
 
-from ..devices import (
+from ..support.devices import (
     bad_quality,
     calibrate,
     calibrated_reference,
@@ -23,7 +23,7 @@ from ..devices import (
     to_counts,
     true_matrix,
 )
-from ..hardware import HANOI_10K, HANOI_100K, TORONTO, needs_recordings, recording
+from ..support.hardware import HANOI_10K, HANOI_100K, TORONTO, needs_recordings, recording
 
 RATES = [(0.01, 0.03)] * 12
 NOTHING = (set(), set())

@@ -5,7 +5,7 @@ from qiskit.result import Counts, ProbDistribution
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, SpamPairsWarning
 
-from ..devices import calibration_counts, small_device
+from ..support.devices import calibration_counts, small_device
 
 
 def rekeyed(function):

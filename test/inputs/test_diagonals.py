@@ -4,7 +4,7 @@ from qiskit.quantum_info import Operator, Pauli, SparsePauliOp, Statevector
 
 from qiskit_spam_pairs import SpamPairsError
 
-from ..devices import to_vector
+from ..support.devices import to_vector
 
 QUBITS = [4, 0, 2]
 Z_ONE_I = np.array([0, 0, 1, 1, 0, 0, -1, -1])

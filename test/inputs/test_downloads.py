@@ -7,9 +7,9 @@ from qiskit_ibm_runtime import RuntimeDecoder, SamplerV2
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError
 
-from ..devices import experiment
-from ..ibm_stand_in import needs_executor
 from ..primitives.common import rotated, small_server
+from ..support.devices import experiment
+from ..support.ibm_stand_in import needs_executor
 
 pytestmark = needs_executor
 

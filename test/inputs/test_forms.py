@@ -21,8 +21,8 @@ from qiskit_ibm_runtime import RuntimeDecoder, RuntimeEncoder, SamplerV2
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, SpamPairsWarning
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..devices import experiment, ghz_circuit, run, small_device, to_counts
-from ..ibm_stand_in import Server, needs_executor
+from ..support.devices import experiment, ghz_circuit, run, small_device, to_counts
+from ..support.ibm_stand_in import Server, needs_executor
 
 
 @pytest.fixture(scope="module")

@@ -3,7 +3,13 @@ import pytest
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, SpamPairsWarning
 
-from ..devices import calibrated_reference, calibration_counts, small_device, to_counts, to_vector
+from ..support.devices import (
+    calibrated_reference,
+    calibration_counts,
+    small_device,
+    to_counts,
+    to_vector,
+)
 
 
 def gathered(distribution, bits):

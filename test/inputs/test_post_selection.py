@@ -4,7 +4,7 @@ from qiskit import QuantumCircuit
 
 from qiskit_spam_pairs import SpamPairsError, SpamPairsWarning
 
-from ..devices import calibrated_reference, small_device, to_bits, to_counts
+from ..support.devices import calibrated_reference, small_device, to_bits, to_counts
 
 # Qubits 0 and 3 disturb each other. With bit 3 selected in 1, <Z0> is -0.6, and half is kept.
 STATES, CHANCES = ["01001", "01000", "00000", "10110"], [0.4, 0.1, 0.3, 0.2]

@@ -10,8 +10,8 @@ from qiskit_ibm_runtime import SamplerV2
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, SpamPairsWarning
 
-from ..devices import ghz_circuit, run, small_device
-from ..ibm_stand_in import Server, needs_executor
+from ..support.devices import ghz_circuit, run, small_device
+from ..support.ibm_stand_in import Server, needs_executor
 
 
 @pytest.fixture(scope="module")

@@ -20,7 +20,7 @@ from qiskit_spam_pairs.correcting import progress
 from qiskit_spam_pairs.mitigation.planning import planner as preparer
 from qiskit_spam_pairs.testing import reference_backend
 
-from ..devices import ghz_circuit, run, small_device
+from ..support.devices import ghz_circuit, run, small_device
 
 SAMPLERS = {
     "runtime": SamplerV2,

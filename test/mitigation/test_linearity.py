@@ -10,8 +10,8 @@ from qiskit_spam_pairs import PairCorrelatedMitigator
 from qiskit_spam_pairs.mitigation.local import blocks
 from qiskit_spam_pairs.mitigator import calibration_of
 
-from ..devices import to_counts
-from ..trial import design, fit, random_device, random_state
+from ..support.devices import to_counts
+from ..support.trial import design, fit, random_device, random_state
 
 SIZE = 11
 

@@ -7,7 +7,7 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_spam_pairs import PairCorrelatedMitigator
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..devices import matrix_counts, true_matrix, vector_counts, warnings_among
+from ..support.devices import matrix_counts, true_matrix, vector_counts, warnings_among
 
 DEVICE = CorrelatedReadoutBackend(
     [(0.01, 0.02), (0.02, 0.03), (0.02, 0.05)],

@@ -8,8 +8,8 @@ from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, SpamPairs
 from qiskit_spam_pairs.diagnostics import max_norm, scaled_frobenius_norm, transition_matrix
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from .. import reference
-from ..devices import calibrated_reference, matrix_counts, true_matrix
+from ..support import reference
+from ..support.devices import calibrated_reference, matrix_counts, true_matrix
 
 
 @pytest.mark.parametrize("size", range(1, 8))

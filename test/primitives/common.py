@@ -9,7 +9,7 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_spam_pairs import PairCorrelatedEstimator, PairCorrelatedSampler, SpamPairsWarning
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..ibm_stand_in import Server
+from ..support.ibm_stand_in import Server
 
 KINDS = PairCorrelatedSampler, PairCorrelatedEstimator
 WIDTH = 5

@@ -9,8 +9,8 @@ from scipy.optimize import minimize
 from qiskit_spam_pairs import PairCorrelatedEstimator, SpamPairsError, SpamPairsWarning
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..devices import ThirdPartyBackend, needs_qiskit_2_1, small_device
-from ..ibm_stand_in import CHIPS, Server, needs_executor
+from ..support.devices import ThirdPartyBackend, needs_qiskit_2_1, small_device
+from ..support.ibm_stand_in import CHIPS, Server, needs_executor
 from .test_sampler import noisy_aer
 
 HAMILTONIAN = SparsePauliOp(

@@ -18,8 +18,8 @@ from qiskit_spam_pairs import (
     retrieve_job,
 )
 
-from ..devices import run
-from ..ibm_stand_in import Service, needs_executor
+from ..support.devices import run
+from ..support.ibm_stand_in import Service, needs_executor
 from .common import KINDS, is_right, parity_in, parity_on, rotated, run_parity, small_server
 
 pytestmark = needs_executor

@@ -12,7 +12,7 @@ from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 
 from qiskit_spam_pairs import PairCorrelatedEstimator, PairCorrelatedSampler, retrieve_job
 
-from ..ibm_stand_in import Service, needs_executor
+from ..support.ibm_stand_in import Service, needs_executor
 from .common import is_right, parity_in, run_parity, small_server, with_warnings
 
 pytestmark = needs_executor

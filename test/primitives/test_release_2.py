@@ -12,7 +12,7 @@ from qiskit import QuantumCircuit
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, retrieve_job
 
-from ..ibm_stand_in import Server, Submission, needs_executor
+from ..support.ibm_stand_in import Server, Submission, needs_executor
 from .common import is_right
 
 FOLDER = Path(__file__).parents[1] / "fixtures" / "release_2_primitives"

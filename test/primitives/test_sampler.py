@@ -17,8 +17,8 @@ from qiskit_ibm_runtime import Batch, SamplerV2
 from qiskit_spam_pairs import PairCorrelatedSampler, SpamPairsError, SpamPairsWarning
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
 
-from ..devices import ThirdPartyBackend, found, needs_qiskit_2_1, run, small_device
-from ..ibm_stand_in import CHIPS, Server, needs_executor
+from ..support.devices import ThirdPartyBackend, found, needs_qiskit_2_1, run, small_device
+from ..support.ibm_stand_in import CHIPS, Server, needs_executor
 
 
 def ones(backend, qubits):

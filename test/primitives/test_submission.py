@@ -17,8 +17,8 @@ from qiskit_spam_pairs import (
     SpamPairsWarning,
 )
 
-from ..devices import run
-from ..ibm_stand_in import needs_executor
+from ..support.devices import run
+from ..support.ibm_stand_in import needs_executor
 from .common import (
     KINDS,
     is_right,

@@ -7,8 +7,8 @@ from qiskit_experiments.library import CorrelatedReadoutError, LocalReadoutError
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, SpamPairsWarning
 
-from ..devices import found, planted, small_device
-from ..hardware import DATA
+from ..support.devices import found, planted, small_device
+from ..support.hardware import DATA
 
 FIRST, SECOND = [[0.99, 0.2], [0.01, 0.8]], [[0.95, 0.04], [0.05, 0.96]]
 

@@ -10,12 +10,7 @@ from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, diagnosti
 from qiskit_spam_pairs.storage import json_files
 from qiskit_spam_pairs.testing import reference_backend
 
-from ..devices import (
-    calibrated_reference,
-    run,
-    small_device,
-    to_counts,
-)
+from ..support.devices import calibrated_reference, run, small_device, to_counts
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

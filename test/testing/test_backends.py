@@ -12,7 +12,7 @@ from qiskit_spam_pairs.testing import (
     reference_backend,
 )
 
-from ..devices import ghz_circuit, small_device, to_vector, true_matrix
+from ..support.devices import ghz_circuit, small_device, to_vector, true_matrix
 
 RECORDING = {"00": {"00": 90, "01": 10}, "01": {"01": 70, "11": 30}}
 

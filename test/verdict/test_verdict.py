@@ -7,7 +7,7 @@ from qiskit_ibm_runtime.fake_provider import FakeSherbrooke
 from qiskit_spam_pairs import SpamPairsError, SpamPairsWarning
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..devices import calibrate, run, small_device, to_bits, to_counts, warnings_among
+from ..support.devices import calibrate, run, small_device, to_bits, to_counts, warnings_among
 
 
 def test_good_calibration(mitigator):

@@ -15,7 +15,7 @@ from qiskit_spam_pairs import (
 from qiskit_spam_pairs.mitigator import calibration_of
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
 
-from ..devices import calibrate, calibrated_reference, run, small_device
+from ..support.devices import calibrate, calibrated_reference, run, small_device
 
 PLOTS = [getattr(visualization, name) for name in visualization.__all__]
 

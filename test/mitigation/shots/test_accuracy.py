@@ -8,11 +8,11 @@ from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsWarning
 from qiskit_spam_pairs.mitigation.shots import conditional, flipping
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ... import shot_states as states
-from ...devices import calibrate, calibrated_reference, chain, small_device, to_counts
-from ...hardware import find
-from ...qaoa_run import FILE, qaoa_run
-from ...shot_states import corrected, to_bit_array
+from ...support import shot_states as states
+from ...support.devices import calibrate, calibrated_reference, chain, small_device, to_counts
+from ...support.hardware import find
+from ...support.qaoa_run import FILE, qaoa_run
+from ...support.shot_states import corrected, to_bit_array
 
 
 def product_mitigator(rates):

@@ -15,8 +15,8 @@ from qiskit_spam_pairs.mitigation.shots.steps import steps_to_undo
 from qiskit_spam_pairs.mitigator import calibration_of
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ... import shot_states as states
-from ...devices import calibrate, small_device, true_matrix
+from ...support import shot_states as states
+from ...support.devices import calibrate, small_device, true_matrix
 
 
 @pytest.mark.parametrize(

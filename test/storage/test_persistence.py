@@ -17,7 +17,7 @@ from qiskit_experiments.framework import ExperimentEncoder, ParallelExperiment
 from qiskit_spam_pairs import PairCorrelatedMitigator, PairCorrelatedReadoutExperiment
 from qiskit_spam_pairs.testing import reference_backend
 
-from .devices import (
+from ..support.devices import (
     bad_quality,
     calibrated_reference,
     small_device,

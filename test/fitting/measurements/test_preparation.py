@@ -11,8 +11,8 @@ from qiskit_spam_pairs.testing import (
     imperfect_reset_backend,
 )
 
-from ..devices import experiment, ghz_states, run, to_counts
-from ..ibm_stand_in import NIGHTHAWK, Server, needs_executor
+from ...support.devices import experiment, ghz_states, run, to_counts
+from ...support.ibm_stand_in import NIGHTHAWK, Server, needs_executor
 
 
 def test_repeated_readings_remove_the_bias(rng):

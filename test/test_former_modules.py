@@ -16,9 +16,9 @@ from qiskit_experiments.framework import ExperimentData, ExperimentDecoder
 
 from qiskit_spam_pairs import PairCorrelatedMitigator
 
-from ..devices import small_device
+from .support.devices import small_device
 
-FOLDER = Path(__file__).parents[1] / "fixtures" / "release_1"
+FOLDER = Path(__file__).parent / "fixtures" / "release_1"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 from_data = PairCorrelatedMitigator.from_experiment_data
 

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from .trial import failures, run_trial
+from ..support.trial import failures, run_trial
 
 EXPECTED_WARNINGS = "quality is bad|model misses|too strongly linked|^$"
 

@@ -8,7 +8,7 @@ from qiskit_spam_pairs.mitigation import valid
 from qiskit_spam_pairs.mitigation.exact import solver as exact
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..devices import (
+from ...support.devices import (
     calibrate,
     calibrated_reference,
     ghz_states,

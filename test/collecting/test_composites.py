@@ -7,8 +7,8 @@ from qiskit_ibm_runtime import SamplerV2
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsWarning
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..devices import experiment, to_counts
-from ..ibm_stand_in import needs_executor
+from ..support.devices import experiment, to_counts
+from ..support.ibm_stand_in import needs_executor
 
 from_data = PairCorrelatedMitigator.from_experiment_data
 

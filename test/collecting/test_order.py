@@ -10,8 +10,8 @@ from qiskit_ibm_runtime import SamplerV2
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsWarning
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..devices import experiment
-from ..ibm_stand_in import Server, needs_executor
+from ..support.devices import experiment
+from ..support.ibm_stand_in import Server, needs_executor
 
 pytestmark = needs_executor
 RATES, MEMORY = (0.01, 0.03), 0.04

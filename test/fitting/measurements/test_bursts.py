@@ -6,8 +6,15 @@ from qiskit_spam_pairs.fitting.measurements.bursts import find_bursts
 from qiskit_spam_pairs.inputs.calibration_counts import read_calibration_counts
 from qiskit_spam_pairs.testing import crowded_backend, reference_backend
 
-from ..devices import calibration_counts, default_labels, found, planted, to_bits, to_counts
-from ..hardware import SYCAMORE_SIZES, needs_recordings, sycamore
+from ...support.devices import (
+    calibration_counts,
+    default_labels,
+    found,
+    planted,
+    to_bits,
+    to_counts,
+)
+from ...support.hardware import SYCAMORE_SIZES, needs_recordings, sycamore
 
 
 def bursts_in(counts):

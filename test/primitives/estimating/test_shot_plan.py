@@ -16,9 +16,9 @@ from qiskit_spam_pairs.primitives.estimating.bases import sorted_insertion
 from qiskit_spam_pairs.primitives.estimating.shot_split import FEWEST_SHOTS, Need, split_shots
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..devices import ThirdPartyBackend
-from ..ibm_stand_in import needs_executor
-from .common import is_right, parity_on, rotated, run_parity, with_warnings
+from ...support.devices import ThirdPartyBackend
+from ...support.ibm_stand_in import needs_executor
+from ..common import is_right, parity_on, rotated, run_parity, with_warnings
 
 
 def device(size=4, seed=1):

@@ -6,7 +6,7 @@ from qiskit_spam_pairs.diagnostics import effects_table
 from qiskit_spam_pairs.fitting.uncertainty.cumulants import covariance_of_cumulants, cumulants_of
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..devices import (
+from ...support.devices import (
     calibrate,
     found,
     linked_chain,

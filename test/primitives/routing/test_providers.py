@@ -28,9 +28,9 @@ from qiskit_spam_pairs import (
     SpamPairsWarning,
 )
 
-from ..devices import Job, ThirdPartyBackend, experiment, needs_qiskit_2_1, small_device
-from ..ibm_stand_in import needs_executor
-from .common import is_right, parity_in, rotated, run_parity
+from ...support.devices import Job, ThirdPartyBackend, experiment, needs_qiskit_2_1, small_device
+from ...support.ibm_stand_in import needs_executor
+from ..common import is_right, parity_in, rotated, run_parity
 
 
 class BitStrings(ThirdPartyBackend):

@@ -20,11 +20,11 @@ from qiskit_spam_pairs import (
 )
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
 
-from ..devices import ghz_circuit, needs_qiskit_2_1, small_device
-from ..ibm_stand_in import Server, needs_executor
-from ..libraries import SIZE, TASKS
-from ..shot_states import to_rows
-from .test_sampler import ones
+from ...support.devices import ghz_circuit, needs_qiskit_2_1, small_device
+from ...support.ibm_stand_in import Server, needs_executor
+from ...support.libraries import SIZE, TASKS
+from ...support.shot_states import to_rows
+from ..test_sampler import ones
 
 
 def plain(backend, shots=10_000):
@@ -98,7 +98,7 @@ def test_pickles_keep_both_kinds_of_shots():
 
 @needs_qiskit_2_1
 def test_pickles_of_release_2_have_raw():
-    path = Path(__file__).parents[1] / "fixtures" / "release_2_primitives" / "objects.pickle.gz"
+    path = Path(__file__).parents[2] / "fixtures" / "release_2_primitives" / "objects.pickle.gz"
     stored = pickle.loads(gzip.decompress(path.read_bytes()))
     assert stored["result"][0].raw is stored["result"][0].data
     assert not stored["sampler"].corrected

@@ -11,7 +11,7 @@ from scipy.linalg import hadamard
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, SpamPairsWarning
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, crowded_backend
 
-from .devices import calibrate, ghz_circuit, run, small_device, true_matrix
+from ..support.devices import calibrate, ghz_circuit, run, small_device, true_matrix
 
 needs_maps = pytest.mark.skipif(
     not hasattr(quantum_info, "PauliLindbladMap"), reason="Qiskit 2.0 has no PauliLindbladMap"

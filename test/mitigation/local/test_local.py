@@ -10,7 +10,7 @@ from qiskit_spam_pairs.mitigation.local import blocks, near_pairs
 from qiskit_spam_pairs.mitigation.planning import planner as preparer
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, crowded_backend, reference_backend
 
-from ..devices import (
+from ...support.devices import (
     calibrate,
     calibrated_reference,
     fidelity,

@@ -24,7 +24,7 @@ from qiskit_spam_pairs.testing import ReplayBackend
 
 from .devices import chain, matrix_counts
 
-DATA = Path(os.environ.get("SPAM_PAIRS_DATA", Path(__file__).parents[2] / "shared" / "data"))
+DATA = Path(os.environ.get("SPAM_PAIRS_DATA", Path(__file__).parents[3] / "shared" / "data"))
 TORONTO, HANOI_10K, HANOI_100K = "ibmq_toronto_12q", "ibm_hanoi_10q_10k", "ibm_hanoi_10q_100k"
 _HANOI_QUBITS = [3, 5, 8, 11, 14, 16, 19, 22, 25, 26]
 # The file, its physical qubits, and the circuits in each job.

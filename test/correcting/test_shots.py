@@ -13,8 +13,8 @@ from qiskit_spam_pairs import SpamPairsError, SpamPairsWarning
 from qiskit_spam_pairs.correcting import progress
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from .. import shot_states as states
-from ..devices import (
+from ..support import shot_states as states
+from ..support.devices import (
     calibrate,
     calibrated_reference,
     ghz_circuit,
@@ -22,7 +22,7 @@ from ..devices import (
     small_device,
     to_counts,
 )
-from ..shot_states import to_bit_array, to_rows
+from ..support.shot_states import to_bit_array, to_rows
 
 # Shots of the narrow one are matched, and those of the wide one are flipped.
 both_methods = pytest.mark.parametrize("size", [5, 20])
