@@ -241,9 +241,9 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         if backend_run is None:
             backend_run = upstream.prefers_backend_run(self)
         route = choose_route(self.backend, sampler, dict(self.run_options), backend_run=backend_run)
-        return submit_plan(*self._prepare(route))
+        return submit_plan(*self._plan_run(route))
 
-    def _prepare(self, route: Route) -> tuple[RunPlan, list[QuantumCircuit], dict[str, Any]]:
+    def _plan_run(self, route: Route) -> tuple[RunPlan, list[QuantumCircuit], dict[str, Any]]:
         """The checked plan, the circuits as they will run, and their description."""
         self._require_classified_bits()
         plan = self._plan(route)
@@ -384,4 +384,4 @@ def prepare_run(
     experiment: PairCorrelatedReadoutExperiment, route: Route
 ) -> tuple[RunPlan, list[QuantumCircuit], dict[str, Any]]:
     """The way in for the primitives, which submit the circuits themselves."""
-    return experiment._prepare(route)
+    return experiment._plan_run(route)

@@ -241,7 +241,7 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         """For each qubit, the qubits whose prepared state changes its flip rate in the model."""
         return {
             qubit: tuple(sorted(self.qubits[index] for index in factor.spectators))
-            for qubit, factor in zip(self.qubits, self._calibration.model.flips, strict=True)
+            for qubit, factor in zip(self.qubits, self._calibration.model.flip_factors, strict=True)
         }
 
     @property
@@ -568,7 +568,7 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
             shots=shots,
             post_select=KEEP_AS_READ,
         )
-        results = correct_pubs(self._corrector.preparer, pubs, options, rng, progress)
+        results = correct_pubs(self._corrector.planner, pubs, options, rng, progress)
         return results[0] if is_single else results
 
     def assignment_matrix(
@@ -587,7 +587,7 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
 
     def sampling_overhead(self, qubits: Iterable[int] | None = None) -> float:
         """At worst, how many times more shots a corrected value needs: ``||T^-1||_1`` squared."""
-        gain = self._corrector.preparer.amplification(calibrated_qubits(qubits, self.qubits))
+        gain = self._corrector.planner.amplification(calibrated_qubits(qubits, self.qubits))
         return gain * gain
 
     def stddev_upper_bound(self, shots: int, qubits: Iterable[int] | None = None) -> float:

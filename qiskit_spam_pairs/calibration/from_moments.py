@@ -61,7 +61,7 @@ def calibrate(
             learned = SparseEstimator(moments, screen, qubits, None).fit_fold(
                 np.arange(len(moments.shots))
             )
-            neighborhoods = [factor.spectators for factor in learned.model.flips]
+            neighborhoods = [factor.spectators for factor in learned.model.flip_factors]
         model, preparation = (
             fit_filtered(cleaned, qubits, neighborhoods),
             Preparation.none(len(qubits)),
@@ -134,4 +134,4 @@ def _to_keep(moments: Moments, preparation: Preparation) -> Moments:
     previous = (
         kept.previous * has_memory if kept.previous is not None and has_memory.any() else None
     )
-    return replace(kept, previous=previous, blocks=None, mask_variance=None)
+    return replace(kept, previous=previous, randomizations=None, mask_variance=None)

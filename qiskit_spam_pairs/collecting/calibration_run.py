@@ -170,14 +170,14 @@ def _read(
 
     def read() -> Iterator[Circuit]:
         for place, circuit in enumerate(circuits):
-            blocks = _blocks_of(circuit, settings)
-            randomizations.add(blocks)
+            mask_count = _randomizations_in(circuit, settings)
+            randomizations.add(mask_count)
             width = size * int(circuit.metadata.get("readings", 1))
-            in_order = blocks > 1 and circuit.memory is not None
+            in_order = mask_count > 1 and circuit.memory is not None
             tally = tally_of(labels[place], circuit.memory if in_order else circuit.counts, width)
             # Repeats of a state stay apart, since their scatter shows what the model lacks.
             repeat = circuit.metadata.get("index", 0)
-            yield Circuit(states[place], tally, previous[place], blocks, repeat)
+            yield Circuit(states[place], tally, previous[place], mask_count, repeat)
 
     moments = Moments.collect(read())
     device = description.get("device") or describe_device(run.backend, qubits)
@@ -202,11 +202,11 @@ def _read(
     return CalibrationRun(qubits, moments, provenance, description, missing, order)
 
 
-def _blocks_of(circuit: CircuitResult, settings: Settings | None) -> int:
-    """The twirling blocks of a circuit whose shots are in order, or else 1."""
+def _randomizations_in(circuit: CircuitResult, settings: Settings | None) -> int:
+    """The randomizations of a circuit whose shots are in order, or else 1."""
     if circuit.randomizations or circuit.memory is None:
         return circuit.randomizations or 1
     shots = len(circuit.memory)
-    # If it is unknown whether there was twirling, blocks of the usual size do no harm.
-    count, size = (settings or Settings(twirls_measurements=True)).blocks(shots)
+    # If it is unknown whether there was twirling, randomizations of the usual size do no harm.
+    count, size = (settings or Settings(twirls_measurements=True)).twirling_sizes(shots)
     return count if count * size == shots else 1

@@ -70,7 +70,7 @@ def completed_from_parent(calibration: Calibration, parent: ExperimentData) -> C
     origin = replace(
         origin,
         twirled=settings.twirls_measurements,
-        randomizations=settings.blocks(shots)[0] if is_randomized else None,
+        randomizations=settings.twirling_sizes(shots)[0] if is_randomized else None,
         rep_delay=delay,
     )
     return replace(calibration, provenance=origin)

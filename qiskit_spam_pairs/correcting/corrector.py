@@ -18,7 +18,7 @@ from ..inputs.observables import is_list_of_observables, observable_of_pub, one_
 from ..inputs.pubs import Pub
 from ..mitigation.distributions import correct_distribution
 from ..mitigation.means import Mean, correct_mean
-from ..mitigation.planning.planner import METHODS, Options, Preparer
+from ..mitigation.planning.planner import METHODS, Options, Planner
 from ..mitigation.request.readings import Readings
 from ..results import to_distribution, to_expectation_value
 from ..verdict.findings import flaws_on_use
@@ -37,8 +37,8 @@ class Corrector:
 
     def __init__(self, calibration: Calibration) -> None:
         self.calibration = calibration
-        self.preparer = Preparer(calibration.model, partial(flaws_on_use, calibration.verdict))
-        self.preparer.warm_up()
+        self.planner = Planner(calibration.model, partial(flaws_on_use, calibration.verdict))
+        self.planner.warm_up()
 
     def read_counts(
         self, data: Any, qubits: Any, clbits: Any, shots: Any
@@ -68,7 +68,7 @@ class Corrector:
                 raise SpamPairsError('`iterations` applies only to correction="bayesian".')
 
         def correct(readings: Readings) -> Any:
-            found = correct_distribution(self.preparer, readings, options, correction, iterations)
+            found = correct_distribution(self.planner, readings, options, correction, iterations)
             return to_distribution(found, readings.shots, is_quasi=correction is None)
 
         return correct
@@ -80,7 +80,7 @@ class Corrector:
             if is_list_of_observables(each):
                 return [evaluate(readings, one) for one in each]
             observable = parse_diagonal(each, len(readings.outputs))
-            return to_expectation_value(*correct_mean(self.preparer, readings, observable, options))
+            return to_expectation_value(*correct_mean(self.planner, readings, observable, options))
 
         results = list(map(evaluate, batch, one_for_each(diagonal, len(batch), is_single)))
         return results[0] if is_single else results
@@ -105,7 +105,7 @@ class Corrector:
             listed = diagonal if is_list_of_observables(diagonal) else [diagonal]
             observables = [observable_of_pub(each, pub, chose_clbits) for each in listed]
             return lambda readings: [
-                correct_mean(self.preparer, readings, each, options) for each in observables
+                correct_mean(self.planner, readings, each, options) for each in observables
             ]
 
         grids = _at_each_point(pubs, list(map(evaluator, pubs, diagonals)), progress)

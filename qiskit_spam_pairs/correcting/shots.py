@@ -14,7 +14,7 @@ from ..bits import pack
 from ..errors import SpamPairsError, listing, warn
 from ..inputs.corrected_data import marked
 from ..inputs.pubs import Pub
-from ..mitigation.planning.planner import Options, Preparer
+from ..mitigation.planning.planner import Options, Planner
 from ..mitigation.shots.choice import correct_shots
 from .progress import with_progress
 
@@ -43,7 +43,7 @@ def generator(seed: Seed) -> np.random.Generator:
 
 
 def correct_pubs(
-    preparer: Preparer,
+    planner: Planner,
     pubs: Sequence[Pub],
     options: Options,
     rng: np.random.Generator,
@@ -55,7 +55,7 @@ def correct_pubs(
     for pub in pubs:
         width = len(pub.clbits)
         points = [
-            pack(correct_shots(preparer, readings, options, rng, advance)[:, pub.output_of])
+            pack(correct_shots(planner, readings, options, rng, advance)[:, pub.output_of])
             for readings in pub.points()
         ]
         shape = (*pub.shape, round(pub.data.shots or 0), -(-width // 8))

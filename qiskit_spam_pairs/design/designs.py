@@ -17,7 +17,7 @@ DESIGNS = ("packed", "filtered", "complete")
 MAX_CIRCUITS = 1 << 14
 MAX_PACKED_CIRCUITS = 1 << 12
 
-_FEWEST_SHOTS = 64  # one twirling block
+_FEWEST_SHOTS = 64  # one randomization
 _FEWEST_CIRCUITS = 8  # fewer would leave a spectator and its qubit unseen in some states
 REFRESH_CIRCUITS = 16  # enough to test each effect; at equal shots, fewer are no cheaper
 _REFRESH_TRIES_TIMES_QUBITS = 128  # on a wide register, no one design is typical for all qubits

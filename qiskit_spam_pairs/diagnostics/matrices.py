@@ -63,7 +63,7 @@ def single_qubit_matrices(
         neighborhood_spec(neighborhoods), model.qubits, calibration.provenance.coupling
     )
     rates = []
-    for qubit, factor in enumerate(model.flips):
+    for qubit, factor in enumerate(model.flip_factors):
         varied = list(factor.spectators if chosen is None else chosen[qubit])
         if not measured:
             varied = [other for other in varied if other in factor.spectators]

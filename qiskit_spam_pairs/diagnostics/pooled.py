@@ -33,13 +33,13 @@ def moments_of(calibration: Calibration) -> Moments:
 def mean_flip_rates(calibration: Calibration, own_state: int) -> tuple[Floats, Floats]:
     """Each qubit's flip rate, averaged over its spectators and over the run, and the error."""
     model = calibration.model
-    values, errors = np.array([model.average(factor, own_state) for factor in model.flips]).T
+    values, errors = np.array([model.average(factor, own_state) for factor in model.flip_factors]).T
     if calibration.estimator != "sparse" or calibration.moments is None:
         return values, errors
     # That model's own errors allow for what it misses in any one state, which a mean averages out.
     moments = calibration.moments
     precisions = moments.shots[:, None] / _residuals(calibration)[1]
-    for qubit, factor in enumerate(model.flips):
+    for qubit, factor in enumerate(model.flip_factors):
         basis = 1.0 * (np.arange(len(factor.table))[:, None] & factor.masks == factor.patterns)
         design, mean = basis[encode(moments.states, factor.scope)], basis[own_state::2].mean(axis=0)
         information = (design.T * precisions[:, qubit]) @ design
@@ -65,7 +65,7 @@ def spectator_effects(
             values += sign * (shots * residuals).T @ chosen / total
             variances += (shots * per_shot).T @ chosen / total**2
 
-    for qubit, factor in enumerate(model.flips):
+    for qubit, factor in enumerate(model.flip_factors):
         cells = np.arange(len(factor.table))
         for bit, spectator in enumerate(factor.spectators, start=1):
             used = cells & (~(1 << bit) if others_idle else 1) == own_state

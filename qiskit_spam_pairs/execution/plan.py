@@ -19,7 +19,7 @@ MAX_EXECUTIONS_PER_JOB = 10_000_000  # IBM's limit
 _LONGEST_DEFAULT_SECONDS = 180.0  # under a third of the Open Plan's allowance for 28 days
 _FEWEST_DEFAULT_SHOTS = 64  # below this, a design that large is the user's to shrink
 _SECONDS_PER_JOB = 2.0  # IBM's own figure for loading a job
-_TOLERATED_ROUNDING = 0.25  # twirling may add this share of the shots, or one default block
+_TOLERATED_ROUNDING = 0.25  # twirling may add this share of the shots, or one default randomization
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ def plan_run(
     executions = settings.executions(shots)
     rounding = max(_TOLERATED_ROUNDING * shots, Settings(twirls_gates=True).executions(1))
     if not shots <= executions <= shots + rounding:
-        count, size = settings.blocks(shots)
+        count, size = settings.twirling_sizes(shots)
         raise SpamPairsError(
             f"The twirling options `num_randomizations` and `shots_per_randomization` make {count} "
             f'x {size} = {executions} shots per circuit, in place of {shots}. Set them to "auto", '

@@ -39,7 +39,7 @@ _ANY_SIZE = 0.05  # a changed effect may have become this large
 
 
 @dataclass(frozen=True, eq=False)
-class _Belief:
+class _Prior:
     """K earlier terms: their values t0 (K,), the two parts of V (K, K), and X (S, K)."""
 
     values: Floats
@@ -47,7 +47,7 @@ class _Belief:
     drift: Floats
     design: Floats
 
-    def widened(self, terms: Floats | bool = True) -> _Belief:
+    def widened(self, terms: Floats | bool = True) -> _Prior:
         return replace(self, drift=self.drift + np.diag((self.values**2 + _ANY_SIZE**2) * terms))
 
 
@@ -72,14 +72,14 @@ def refresh(search: SparseEstimator, prior: ReadoutModel, memory: Preparation) -
     """``prior`` is on the register of the new circuits, and holds its wrong starts."""
     moments = search.moments
     changed: list[tuple[int, ...]] = []
-    flips, rates = [], moments.rates
+    flip_fits, rates = [], moments.rates
     if prior.weak is not None:
         rates = rates - prior.weak.added_rates(moments.states, rates)
     for qubit in range(prior.size):
         fit, has_changed = _refresh_flip_rate(search, prior, memory, qubit, rates[:, qubit])
-        flips.append(fit)
+        flip_fits.append(fit)
         changed += [(qubit,)] * has_changed
-    estimates = [fit.estimate for fit in flips]
+    estimates = [fit.estimate for fit in flip_fits]
 
     measured, joints = SubsetMoments(moments), []
     groups = [tuple(sorted(joint.targets)) for joint in prior.joints]
@@ -104,54 +104,54 @@ def refresh(search: SparseEstimator, prior: ReadoutModel, memory: Preparation) -
             weak.joint[first, second] = weak.joint[second, first] = 0
     uncertainty = model.uncertainty.with_weak_effects_of(prior.uncertainty, prior.places)
     model = replace(model, uncertainty=uncertainty, weak=weak, overlap=prior.overlap)
-    return SparseFit(model, preparation_from(flips), changed=changed)
+    return SparseFit(model, preparation_from(flip_fits), changed=changed)
 
 
 def _refresh_flip_rate(
     search: SparseEstimator, prior: ReadoutModel, known: Preparation, qubit: int, rates: Floats
 ) -> tuple[FlipFit, bool]:
-    moments, factor = search.moments, prior.flips[qubit]
+    moments, factor = search.moments, prior.flip_factors[qubit]
     states, trials = moments.states, moments.trials[:, qubit]
     own, unexplained = states[:, qubit], prior.uncertainty.scatter[prior.places[qubit]]
     previous = np.full(len(own), 0.5) if moments.previous is None else moments.previous[:, qubit]
-    patterns, belief = _belief_in(prior, factor, states)
+    patterns, earlier = _prior_terms(prior, factor, states)
     memory = known.memory[qubit]
-    belief = _Belief(
-        np.append(belief.values, memory),
-        block_diag(belief.covariance, np.diag(known.memory_variances[qubit])),
-        block_diag(belief.drift, np.diag((_DRIFT * memory) ** 2)),
-        np.column_stack([belief.design, previous * (own == 0), previous * (own == 1)]),
+    earlier = _Prior(
+        np.append(earlier.values, memory),
+        block_diag(earlier.covariance, np.diag(known.memory_variances[qubit])),
+        block_diag(earlier.drift, np.diag((_DRIFT * memory) ** 2)),
+        np.column_stack([earlier.design, previous * (own == 0), previous * (own == 1)]),
     )
     # What the prior could not explain from one state to the next is still there.
     scatter = unexplained[own] + memory[own] ** 2 * previous * (1 - previous)
     response = Response(states, (qubit,), rates.clip(0, 1), trials, np.zeros(len(own)))
 
     def update(
-        belief: _Belief, free: Sequence[Pattern], predicted: Floats
+        earlier: _Prior, free: Sequence[Pattern], predicted: Floats
     ) -> tuple[_Update, Floats]:
         columns = np.array([response.indicator(pattern) for pattern in free]).T
         for _ in range(2):
             predicted = away_from_certainty(predicted, trials)
             noise = predicted * (1 - predicted) / trials + scatter
-            found = _update(belief, columns, rates, noise)
+            found = _update(earlier, columns, rates, noise)
             predicted = found.predicted
         return found, noise
 
     free = response.base_patterns
-    found, noise = update(belief, free, response.group_rates)
+    found, noise = update(earlier, free, response.group_rates)
     effective_trials = trials * (1 - scatter / noise)
     residual = replace(response, trials=effective_trials, offsets=found.predicted)
     new = PatternSearch(residual, search.candidates(qubit), search.threshold).run().patterns
     has_changed = bool(new) or found.chance < FALSE_DISCOVERY_CHANCE / moments.size
     if has_changed:
         is_effect = np.append([set(dict(pattern)) != {qubit} for pattern in patterns], memory != 0)
-        belief = belief.widened(is_effect)
-        found, noise = update(belief, free, found.predicted)
+        earlier = earlier.widened(is_effect)
+        found, noise = update(earlier, free, found.predicted)
         residual = replace(residual, offsets=found.predicted)
         new = PatternSearch(residual, search.candidates(qubit), search.threshold).run().patterns
         if len({q for pattern in [*patterns, *new] for q, _ in pattern}) <= MAX_SCOPE:
             free += new
-            found, noise = update(belief, free, found.predicted)
+            found, noise = update(earlier, free, found.predicted)
     excess = 0.0
     if found.chance < FALSE_DISCOVERY_CHANCE / moments.size:
         excess = (found.chi_squared / found.freedom - 1) * float(noise.mean())
@@ -169,31 +169,33 @@ def _refresh_joint(
     prior: ReadoutModel,
     joint: Factor,
     cumulant: Floats,
-    flips: Sequence[Estimate],
+    flip_estimates: Sequence[Estimate],
 ) -> tuple[Estimate, bool]:
     moments = search.moments
-    patterns, belief = _belief_in(prior, joint, moments.states)
+    patterns, earlier = _prior_terms(prior, joint, moments.states)
     # The strength of a joint flip drifts in all states together, too.
-    drift = np.outer(belief.values, belief.values) * _DRIFT**2
-    belief = replace(belief, drift=belief.drift + drift)
-    independent = np.prod([flips[q].values * (1 - flips[q].values) for q in joint.targets], axis=0)
-    expected, free = belief.design @ belief.values, np.zeros((len(cumulant), 0))
+    drift = np.outer(earlier.values, earlier.values) * _DRIFT**2
+    earlier = replace(earlier, drift=earlier.drift + drift)
+    independent = np.prod(
+        [flip_estimates[q].values * (1 - flip_estimates[q].values) for q in joint.targets], axis=0
+    )
+    expected, free = earlier.design @ earlier.values, np.zeros((len(cumulant), 0))
     size = np.maximum(np.abs(expected), abs(cumulant.mean())) + 1 / moments.shots.sum()
     noise = (independent + size) / moments.shots
-    found = _update(belief, free, cumulant, noise)
-    sums = belief.design.sum(axis=0)
-    mean_variance = noise.sum() + sums @ (belief.covariance + belief.drift) @ sums
+    found = _update(earlier, free, cumulant, noise)
+    sums = earlier.design.sum(axis=0)
+    mean_variance = noise.sum() + sums @ (earlier.covariance + earlier.drift) @ sums
     chance = min(found.chance, chdtrc(1, (cumulant - expected).sum() ** 2 / mean_variance))
     # A single joint flip in a circuit that expects a hundredth of one is no change.
     is_countable = ((cumulant - expected) ** 2 * moments.shots**2).sum() > _FEWEST_EVENTS**2
     has_changed = bool(is_countable and chance < FALSE_DISCOVERY_CHANCE / (2 * len(prior.joints)))
     if has_changed:
         noise = (independent + np.maximum(size, np.abs(cumulant))) / moments.shots
-        found = _update(belief.widened(), free, cumulant, noise)
+        found = _update(earlier.widened(), free, cumulant, noise)
     return _merged(joint.targets, patterns, found, found.predicted, noise), has_changed
 
 
-def _belief_in(prior: ReadoutModel, factor: Factor, states: Bits) -> tuple[list[Pattern], _Belief]:
+def _prior_terms(prior: ReadoutModel, factor: Factor, states: Bits) -> tuple[list[Pattern], _Prior]:
     """A restricted factor's terms may have been scaled, to nothing if their spectator is idle."""
     kept = factor.scales != 0
     parameters, scales = factor.parameters[kept], factor.scales[kept]
@@ -204,24 +206,24 @@ def _belief_in(prior: ReadoutModel, factor: Factor, states: Bits) -> tuple[list[
     )
     design = factor.basis(states)[:, kept] / scales
     covariance, drift = covariance * np.outer(scales, scales), np.diag((_DRIFT * values) ** 2)
-    return to_patterns(terms), _Belief(values, covariance, drift, design)
+    return to_patterns(terms), _Prior(values, covariance, drift, design)
 
 
-def _update(belief: _Belief, free: Floats, measured: Floats, noise: Floats) -> _Update:
+def _update(earlier: _Prior, free: Floats, measured: Floats, noise: Floats) -> _Update:
     """The formulas at the top of this module. ``free`` is F, (S, terms)."""
-    design, count, covariance = belief.design, free.shape[1], belief.covariance + belief.drift
+    design, count, covariance = earlier.design, free.shape[1], earlier.covariance + earlier.drift
     precision = np.linalg.inv(design @ covariance @ design.T + np.diag(noise))
     to_free = np.linalg.pinv(free.T @ precision @ free, hermitian=True) @ free.T @ precision
     weighted = precision - precision @ free @ to_free
     solver = np.vstack([to_free, covariance @ design.T @ weighted])
-    residuals = measured - design @ belief.values
-    coefficients = np.append(np.zeros(count), belief.values) + solver @ residuals
+    residuals = measured - design @ earlier.values
+    coefficients = np.append(np.zeros(count), earlier.values) + solver @ residuals
     by_prior = np.eye(len(solver))[:, count:] - solver @ design
     return _Update(
         coefficients,
         solver,
-        by_prior @ belief.covariance @ by_prior.T,
-        by_prior @ belief.drift @ by_prior.T,
+        by_prior @ earlier.covariance @ by_prior.T,
+        by_prior @ earlier.drift @ by_prior.T,
         np.hstack([free, design]) @ coefficients,
         float(residuals @ weighted @ residuals),
         len(measured) - count,

@@ -91,19 +91,19 @@ class SparseEstimator:
 
         A ``start`` for the weak slopes saves a long search among the scatter that they cause.
         """
-        flips, pairs, slopes = self._flips_and_pairs(rows, start)
-        estimates = [each.estimate for each in flips] + pairs
+        flip_fits, pairs, slopes = self._flips_and_pairs(rows, start)
+        estimates = [each.estimate for each in flip_fits] + pairs
         model = assemble_model(self.qubits, estimates, self.moments.shots[rows])
-        return SparseFit(replace(model, weak=slopes.weak), preparation_from(flips))
+        return SparseFit(replace(model, weak=slopes.weak), preparation_from(flip_fits))
 
     def fit(self, distances: Floats | None) -> SparseFit:
         """The whole model. ``distances`` gives the hops between qubits, (n, n), if known."""
         moments, size = self.moments, self.moments.size
-        flips, pairs, slopes = self._flips_and_pairs(np.arange(len(moments.states)), None)
+        flip_fits, pairs, slopes = self._flips_and_pairs(np.arange(len(moments.states)), None)
         clusters = fit_clusters(moments, pairs)
-        estimates = [each.estimate for each in flips] + pairs + clusters.estimates
+        estimates = [each.estimate for each in flip_fits] + pairs + clusters.estimates
         model = assemble_model(self.qubits, estimates, moments.shots, clusters.covariances)
-        model, preparation = replace(model, overlap=clusters.overlap), preparation_from(flips)
+        model, preparation = replace(model, overlap=clusters.overlap), preparation_from(flip_fits)
         if self._may_use_all and may_be_saturated(size, len(moments.row_of)):
             memory = preparation.added_rates(model, moments.states, moments.previous)
             if full := saturated(replace(model, weak=slopes.weak), moments, memory):
@@ -111,7 +111,7 @@ class SparseEstimator:
         model = with_weak_pairs(
             slopes.added_to(model), self.screen, float(moments.shots.sum()), distances
         )
-        jumped = [qubit for qubit, each in enumerate(flips) if each.jumped]
+        jumped = [qubit for qubit, each in enumerate(flip_fits) if each.jumped]
         return SparseFit(model, preparation, jumped, clusters.too_large)
 
     def _flips_and_pairs(
@@ -120,18 +120,18 @@ class SparseEstimator:
         moments, candidates = self.moments, self.candidates
         states, rates, shots = moments.states[rows], moments.rates[rows], moments.shots[rows]
         added = 0 * rates if start is None else start.added_rates(states, rates)
-        flips, fits = fit_flip_rates(moments, rows, candidates, self.threshold, added)
+        flip_fits, fits = fit_flip_rates(moments, rows, candidates, self.threshold, added)
         slopes = fit_slopes(fits, shots) if self._may_use_all else Slopes()
         if slopes.weak is not None or added.any():
             # The named terms and the scatter have taken up part of the slopes, so fit them again.
             added = 0 * rates if slopes.weak is None else slopes.weak.added_rates(states, rates)
-            flips, fits = fit_flip_rates(moments, rows, candidates, self.threshold, added)
+            flip_fits, fits = fit_flip_rates(moments, rows, candidates, self.threshold, added)
             slopes = fit_slopes(fits, shots, are_known=True) if added.any() else slopes
-        estimates = [each.estimate for each in flips]
+        estimates = [each.estimate for each in flip_fits]
         pairs = fit_pairs(moments, rows, self.screen, estimates, candidates, self.threshold)
-        return flips, pairs, slopes
+        return flip_fits, pairs, slopes
 
 
-def preparation_from(flips: Sequence[FlipFit]) -> Preparation:
-    memory, variances = np.array([each.memory for each in flips]).swapaxes(0, 1)
-    return replace(Preparation.none(len(flips)), memory=memory, memory_variances=variances)
+def preparation_from(flip_fits: Sequence[FlipFit]) -> Preparation:
+    memory, variances = np.array([each.memory for each in flip_fits]).swapaxes(0, 1)
+    return replace(Preparation.none(len(flip_fits)), memory=memory, memory_variances=variances)

@@ -53,15 +53,15 @@ def read_counts(
     bits = keys.as_wide_as(width, "keys", "Check `qubits` and `clbits` against the circuit.")
     unnamed = set(register) - set(column_of) if width > len(column_of) else ()
     shots = number_of_shots(data, counts, shots)
-    blocks = assumed_blocks(calibration.provenance, shots)
-    return Readings(Tally(bits, counts), column_of, asked, shots, unnamed, blocks)
+    randomizations = assumed_randomizations(calibration.provenance, shots)
+    return Readings(Tally(bits, counts), column_of, asked, shots, unnamed, randomizations)
 
 
-def assumed_blocks(calibrated: Provenance, shots: float | None) -> int:
-    """Data without a record is taken to be twirled as the calibration was, in the usual blocks."""
+def assumed_randomizations(calibrated: Provenance, shots: float | None) -> int:
+    """Data without a record is taken to be twirled as the calibration was, in IBM's sizes."""
     if not (calibrated.twirled and shots):
         return 0
-    return Settings(twirls_measurements=True).blocks(round(shots))[0]
+    return Settings(twirls_measurements=True).twirling_sizes(round(shots))[0]
 
 
 def _check_registers(
@@ -78,7 +78,9 @@ def _check_registers(
     for start, size in zip(accumulate([0, *keys.registers]), keys.registers, strict=False):
         columns = list(range(start, start + size))
         # Had the register been written, misreadings alone would have put some ones there.
-        rates = [model.flips[model.index_of[qubit_at[column]]].table[0] for column in columns]
+        rates = [
+            model.flip_factors[model.index_of[qubit_at[column]]].table[0] for column in columns
+        ]
         expected = shots * sum(rates)
         if not keys.bits[:, columns].any() and expected > (1 if has_rival else _SURELY_SOME_ONES):
             warn(

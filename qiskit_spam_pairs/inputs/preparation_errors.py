@@ -39,7 +39,7 @@ def read_preparation_errors(errors: Any, calibration: Calibration) -> Floats:
             )
         # Memory that the fit did not see is in its rates, from half of the circuits.
         chances[index] = pair[0] if known.memory[index].any() else pair.mean()
-        rate, error = min(model.average(model.flips[index], own) for own in (0, 1))
+        rate, error = min(model.average(model.flip_factors[index], own) for own in (0, 1))
         if chances[index] - known.errors[index] > rate + _TOLERATED_ERRORS * error:
             raise SpamPairsError(
                 f"Qubit {qubit} cannot start wrong in {chances[index]:.2%} of shots: with its "

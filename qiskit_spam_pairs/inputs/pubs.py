@@ -15,7 +15,7 @@ from ..calibration.record import Calibration
 from ..errors import SpamPairsError, listing, warn
 from ..mitigation.request.readings import Readings, Selection
 from .counts import Keys
-from .layout import assumed_blocks
+from .layout import assumed_randomizations
 from .measurement_map import MeasurementMap
 from .post_selection import clbits_named, read_post_selection
 from .result_forms import PubData
@@ -100,7 +100,11 @@ class Pub:
 
     def points(self) -> Iterator[Readings]:
         data = self.data
-        blocks = assumed_blocks(self._origin, data.shots) if data.blocks is None else data.blocks
+        randomizations = (
+            assumed_randomizations(self._origin, data.shots)
+            if data.randomizations is None
+            else data.randomizations
+        )
         for index in np.ndindex(self.shape):
             tally = self._tally_at(index)
             masks = None if data.masks_at is None else data.masks_at(index)
@@ -112,9 +116,9 @@ class Pub:
                 self._outputs,
                 data.shots,
                 self._maybe_active,
-                blocks,
-                in_order=bool(data.blocks) and len(tally.counts) % blocks == 0,
-                flips=self._flips(tally.bits, masks),
+                randomizations,
+                in_order=bool(data.randomizations) and len(tally.counts) % randomizations == 0,
+                masks=self._output_masks(tally.bits, masks),
                 selection=self._selection,
             )
 
@@ -131,12 +135,12 @@ class Pub:
             )
         return tally
 
-    def _flips(self, bits: Bits, masks: Bits | None) -> Bits | None:
+    def _output_masks(self, bits: Bits, masks: Bits | None) -> Bits | None:
         """A mid-circuit clbit is a constant 0, flipped where it read 1."""
         if masks is None and not self._is_as_read.any():
             return None
-        flips = bits[:, self._output_columns] & self._is_as_read
-        return flips if masks is None else flips ^ masks[:, self._output_columns]
+        as_read = bits[:, self._output_columns] & self._is_as_read
+        return as_read if masks is None else as_read ^ masks[:, self._output_columns]
 
 
 def _one_reading_each(

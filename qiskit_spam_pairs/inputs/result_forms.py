@@ -34,7 +34,7 @@ class PubData:
         tally_at: The shots of one point.
         keys: For unnamed bits, what their spelling says about width and registers.
         shots: The shots of each point, or None for bare probabilities.
-        blocks: The number of twirling blocks, which is 0 without twirling and None if unknown.
+        randomizations: The number of twirling masks: 0 without twirling, and None if unknown.
         masks_at: Where the bits are as read, the twirling mask of each row.
     """
 
@@ -43,7 +43,7 @@ class PubData:
     tally_at: Callable[[Index], Tally]
     shots: float | None
     keys: Keys | None = None
-    blocks: int | None = None
+    randomizations: int | None = None
     masks_at: Callable[[Index], Bits] | None = None
 
 
@@ -80,9 +80,9 @@ def read_pub_data(
 ) -> PubData:
     """Given how many leading axes an Executor's data has, ``randomized_axes`` names twirling's."""
     if isinstance(result, PubResult):
-        blocks = randomizations_of(result) or (0 if result.metadata else None)
+        randomizations = randomizations_of(result) or (0 if result.metadata else None)
         as_read = getattr(result, "raw", result.data)  # our Sampler's `data` may be corrected
-        return replace(_from_registers(dict(as_read.items())), blocks=blocks)
+        return replace(_from_registers(dict(as_read.items())), randomizations=randomizations)
     if isinstance(result, DataBin):
         return _from_registers(dict(result.items()))
     if isinstance(result, BitArray):
@@ -152,7 +152,7 @@ def _from_executor(
     if has_masks and bits.ndim > 2 and not pooled:
         pooled = [0]
     shape = tuple(size for axis, size in enumerate(bits.shape[:-2]) if axis not in pooled)
-    blocks = math.prod(bits.shape[axis] for axis in pooled)
+    randomizations = math.prod(bits.shape[axis] for axis in pooled)
 
     def rows(array: Bits, index: Index) -> Bits:
         by_point = np.moveaxis(array, pooled, range(-2 - len(pooled), -2))
@@ -162,12 +162,12 @@ def _from_executor(
         masks = [np.broadcast_to(item.get(_MASK_PREFIX + n, 0), a.shape) for n, a in arrays.items()]
         return np.hstack([rows(mask, index) for mask in masks]).astype(np.uint8)
 
-    shots = blocks * bits.shape[-2]
+    shots = randomizations * bits.shape[-2]
     return PubData(
         shape,
         {name: array.shape[-1] for name, array in arrays.items()},
         lambda index: Tally(rows(bits, index), np.ones(shots)),
         shots,
-        blocks=blocks if pooled or has_masks else 0,
+        randomizations=randomizations if pooled or has_masks else 0,
         masks_at=masks_at if has_masks else None,
     )

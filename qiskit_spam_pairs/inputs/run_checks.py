@@ -142,8 +142,8 @@ def _is_twirled(pub: Pub, run: RunRecord, calibration: Calibration) -> bool | No
         return True
     if run.settings is not None:
         return run.settings.twirls_measurements
-    if not pub.data.blocks:
-        return None if pub.data.blocks is None else False
+    if not pub.data.randomizations:
+        return None if pub.data.randomizations is None else False
     # One pub's result says that it was randomized, but not whether its measurements were.
     if calibration.provenance.randomizations:
         return calibration.provenance.twirled
@@ -151,25 +151,27 @@ def _is_twirled(pub: Pub, run: RunRecord, calibration: Calibration) -> bool | No
 
 
 def _log_odds_of_masks(pub: Pub, calibration: Calibration) -> float:
-    """Masks move a qubit's share of ones by +-(P(0|1) - P(1|0)) / 2 from block to block."""
+    """Masks move a qubit's share of ones by +-(P(0|1) - P(1|0)) / 2 between randomizations."""
     readings, model = next(pub.points()), calibration.model
-    if not readings.in_order or readings.blocks < 2:
+    if not readings.in_order or readings.randomizations < 2:
         return 0.0
     bits = readings.tally.bits[:, list(readings.column_of.values())]
-    shares = bits.reshape(readings.blocks, -1, bits.shape[1]).mean(axis=1)
+    shares = bits.reshape(readings.randomizations, -1, bits.shape[1]).mean(axis=1)
     rates = model.average_flip_rates()[[model.index_of[qubit] for qubit in readings.column_of]]
     mean = shares.mean(axis=0).clip(1 / len(bits), 1 - 1 / len(bits))
-    plain = mean * (1 - mean) * readings.blocks / len(bits)
+    plain = mean * (1 - mean) * readings.randomizations / len(bits)
     masked, seen = plain + (np.diff(rates)[:, 0] / 2) ** 2, shares.var(axis=0, ddof=1)
     return float(
-        (readings.blocks - 1) / 2 * (np.log(plain / masked) + seen / plain - seen / masked).sum()
+        (readings.randomizations - 1)
+        / 2
+        * (np.log(plain / masked) + seen / plain - seen / masked).sum()
     )
 
 
 def _is_asymmetric(calibration: Calibration) -> bool:
     """Whether some qubit's two flip rates differ, which twirling would not have allowed."""
     model = calibration.model
-    rates = ([model.average(factor, own) for own in (0, 1)] for factor in model.flips)
+    rates = ([model.average(factor, own) for own in (0, 1)] for factor in model.flip_factors)
     return any(
         abs(up - down) > _SIGNIFICANT * math.hypot(a, b) + 1e-6 for (up, a), (down, b) in rates
     )

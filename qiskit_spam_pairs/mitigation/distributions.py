@@ -17,7 +17,7 @@ from .planning.planner import (
     EXACT_IF_QUICK,
     EXACT_IF_USEFUL,
     Options,
-    Preparer,
+    Planner,
     Task,
     check_cuts,
 )
@@ -66,7 +66,7 @@ class Distribution:
 
 
 def correct_distribution(
-    preparer: Preparer,
+    planner: Planner,
     readings: Readings,
     options: Options,
     correction: str | None = None,
@@ -74,16 +74,16 @@ def correct_distribution(
 ) -> Distribution:
     """Quasi-probabilities, or probabilities if a ``correction`` is named."""
     parts = []
-    for part, flips, share in readings.by_flips():
-        if share < 1 and readings.blocks and correction not in (None, "projection"):
+    for part, mask, share in readings.by_mask():
+        if share < 1 and readings.randomizations and correction not in (None, "projection"):
             raise SpamPairsError(
                 f'correction="{correction}" would be biased on each twirling mask\'s few shots. '
                 'Use "projection".'
             )
-        task = preparer.task(part, part.outputs, options)
+        task = planner.task(part, part.outputs, options)
         found = _correct(task, options.method, correction, iterations)
-        if flips is not None:
-            found = replace(found, strings=found.strings ^ flips, values=found.values * share)
+        if mask is not None:
+            found = replace(found, strings=found.strings ^ mask, values=found.values * share)
         parts.append((found, share))
     found = parts[0][0] if len(parts) == 1 else _joined(parts)
 

@@ -19,8 +19,8 @@ from ..model.readout_model import ReadoutModel
 from .planning.subproblem import Subproblem
 from .request.readings import Readings
 
-_INTERVAL_END = 0.975  # few blocks widen the error so that 1.96 of it still spans 95%
-_ENOUGH_BLOCKS = 8  # fewer say too little about their own scatter
+_INTERVAL_END = 0.975  # few randomizations widen the error so that 1.96 of it still spans 95%
+_ENOUGH_RANDOMIZATIONS = 8  # fewer say too little about their own scatter
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,9 +102,9 @@ def added_up(parts: Sequence[Evaluation]) -> Evaluation:
 def sampling_variance(found: Evaluation, readings: Readings, model: ReadoutModel) -> float:
     """The data's share of the mean's variance.
 
-    For N independent shots it is var(g) / (N - 1). Twirled shots come in B blocks that share a
-    mask, so the variance between the blocks' means, over B, takes its place. Where the order of
-    the shots is lost, the calibration predicts what the masks add.
+    For N independent shots it is var(g) / (N - 1). Twirled shots come in B randomizations of one
+    mask each, so the variance between their means, over B, takes its place. Where the order of the
+    shots is lost, the calibration predicts what the masks add.
     """
     if readings.shots is None:
         warn("The data are probabilities, so the standard error is NaN. Pass `shots=`.")
@@ -114,14 +114,16 @@ def sampling_variance(found: Evaluation, readings: Readings, model: ReadoutModel
         # A mean outside the observable's range shows that the sample lacks its rare misreadings.
         low, high = found.bounds
         per_shot = max(per_shot, (high - low) * max(found.mean - high, low - found.mean))
-    independent, blocks = per_shot / max(readings.shots - 1, 1), readings.blocks
-    if not blocks:
+    independent, randomizations = per_shot / max(readings.shots - 1, 1), readings.randomizations
+    if not randomizations:
         return independent
-    predicted = independent + model.uncertainty.variance_per_mask(found.gradient) / blocks
-    if blocks == 1 or not readings.in_order or found.method == "observed":
+    predicted = independent + model.uncertainty.variance_per_mask(found.gradient) / randomizations
+    if randomizations == 1 or not readings.in_order or found.method == "observed":
         return predicted
-    between = float(found.values.reshape(blocks, -1).mean(axis=1).var(ddof=1)) / blocks
-    widening = float(stdtrit(blocks - 1, _INTERVAL_END) / ndtri(_INTERVAL_END)) ** 2
-    if blocks < _ENOUGH_BLOCKS and model.uncertainty.mask_variance is not None:
+    between = (
+        float(found.values.reshape(randomizations, -1).mean(axis=1).var(ddof=1)) / randomizations
+    )
+    widening = float(stdtrit(randomizations - 1, _INTERVAL_END) / ndtri(_INTERVAL_END)) ** 2
+    if randomizations < _ENOUGH_RANDOMIZATIONS and model.uncertainty.mask_variance is not None:
         return max(predicted, between)
     return max(independent, independent + (between - independent) * widening)

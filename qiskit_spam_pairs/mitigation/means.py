@@ -22,7 +22,7 @@ from .planning.planner import (
     EXACT_IF_QUICK,
     EXACT_IF_USEFUL,
     Options,
-    Preparer,
+    Planner,
     Task,
     check_cuts,
 )
@@ -33,7 +33,7 @@ from .request.readings import Readings, require_kept
 
 _MAX_PROJECTORS = 10  # a function of up to this many qubits is written out as projectors
 _PEAKS = 64  # the strings through which the calibration's error is followed
-_NEGLIGIBLE_CUT_ERROR = 1e-3  # of the observable's scale
+_NEGLIGIBLE_RELATIVE_CUT = 1e-3  # of the observable's scale
 
 
 class Mean(NamedTuple):
@@ -45,58 +45,58 @@ class Mean(NamedTuple):
 
 
 def correct_mean(
-    preparer: Preparer, readings: Readings, observable: Observable, options: Options
+    planner: Planner, readings: Readings, observable: Observable, options: Options
 ) -> Mean:
-    return sum_of_means(preparer, [measure(preparer, readings, observable, options)])
+    return sum_of_means(planner, [measure(planner, readings, observable, options)])
 
 
 def measure(
-    preparer: Preparer, readings: Readings, observable: Observable, options: Options
+    planner: Planner, readings: Readings, observable: Observable, options: Options
 ) -> Evaluation:
     """One observable on one set of shots, with the variance that those shots leave."""
     if (selection := readings.selection) is None:
-        found = _evaluate(preparer, readings, observable, options)
+        found = _evaluate(planner, readings, observable, options)
     else:
-        kept = _evaluate(preparer, readings, selection.keeps, options)
+        kept = _evaluate(planner, readings, selection.keeps, options)
         require_kept(
             kept.mean,
-            sampling_variance(replace(kept, bounds=None), readings, preparer.model) ** 0.5,
+            sampling_variance(replace(kept, bounds=None), readings, planner.model) ** 0.5,
         )
         both = _evaluate(
-            preparer, readings, product_of(observable, selection.keeps, selection.width), options
+            planner, readings, product_of(observable, selection.keeps, selection.width), options
         )
         found = both.divided_by(
             kept, observable.bounds() if isinstance(observable, ProductSum) else both.bounds
         )
-    return replace(found, variance=sampling_variance(found, readings, preparer.model))
+    return replace(found, variance=sampling_variance(found, readings, planner.model))
 
 
-def sum_of_means(preparer: Preparer, parts: Sequence[Evaluation]) -> Mean:
+def sum_of_means(planner: Planner, parts: Sequence[Evaluation]) -> Mean:
     """The parts have shots of their own, but share the calibration and so its error."""
     total = added_up(parts)
-    error = (total.variance + preparer.model.variance_from(total.gradient)) ** 0.5
-    tolerated = max(_NEGLIGIBLE_CUT_ERROR * total.scale, 0 if math.isnan(error) else error)
+    error = (total.variance + planner.model.variance_from(total.gradient)) ** 0.5
+    tolerated = max(_NEGLIGIBLE_RELATIVE_CUT * total.scale, 0 if math.isnan(error) else error)
     check_cuts(total.subproblem, total.cut_here, tolerated)
     check_mean(total.mean, error, total.bounds)
     return Mean(total.mean, error, total.method, total.cut_error, parts[0].kept_fraction)
 
 
 def _evaluate(
-    preparer: Preparer, readings: Readings, observable: Observable, options: Options
+    planner: Planner, readings: Readings, observable: Observable, options: Options
 ) -> Evaluation:
     """Shots whose flips change the observable in the same way are evaluated together."""
-    if readings.flips is None:
-        return _without_flips(preparer, readings, observable, options)
+    if readings.masks is None:
+        return _without_flips(planner, readings, observable, options)
     effects = (
-        observable.effects_of(readings.flips)
+        observable.effects_of(readings.masks)
         if isinstance(observable, ProductSum)
-        else readings.flips
+        else readings.masks
     )
     owner = distinct_rows(effects)[1]
     values, parts, ends = np.empty(len(owner)), [], list[float]()
     for rows in np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner))[:-1]):
         part = _without_flips(
-            preparer, readings.only(rows), flipped(observable, readings.flips[rows[0]]), options
+            planner, readings.only(rows), flipped(observable, readings.masks[rows[0]]), options
         )
         values[rows] = part.values
         ends += part.bounds or ()
@@ -106,10 +106,10 @@ def _evaluate(
 
 
 def _without_flips(
-    preparer: Preparer, readings: Readings, observable: Observable, options: Options
+    planner: Planner, readings: Readings, observable: Observable, options: Options
 ) -> Evaluation:
     if not isinstance(observable, ProductSum):
-        return _of_function(preparer, readings, observable, options)
+        return _of_function(planner, readings, observable, options)
     outputs, weights = readings.outputs, readings.weights[0]
     observable = observable.with_bits_at_zero([bit for bit, q in enumerate(outputs) if q is None])
     is_constant = observable.operators.max(axis=1, initial=0) == 0
@@ -117,21 +117,21 @@ def _without_flips(
         float(observable.coefficients[is_constant].sum()),
         observable.only(~is_constant),
     )
-    values, gradient = np.full(len(weights), constant), preparer.model.gradient([])
+    values, gradient = np.full(len(weights), constant), planner.model.gradient([])
     parts = [Evaluation(constant, values, weights, gradient, "exact", (constant, constant), 0, 0)]
     if len(terms.coefficients):
-        parts += _of_terms(preparer, readings, terms, options)
+        parts += _of_terms(planner, readings, terms, options)
     return replace(added_up(parts), values=np.sum([part.values for part in parts], axis=0))
 
 
 def _of_terms(
-    preparer: Preparer, readings: Readings, terms: ProductSum, options: Options
+    planner: Planner, readings: Readings, terms: ProductSum, options: Options
 ) -> list[Evaluation]:
     """A term's method depends on neither the other terms nor the counts, so means are linear."""
 
     def task_for(operators: Bits, *, on_all: bool = False) -> Task:
         used = [readings.outputs[bit] for bit in np.flatnonzero(operators.any(axis=0)).tolist()]
-        return preparer.task(readings, used, options, on_all=on_all)
+        return planner.task(readings, used, options, on_all=on_all)
 
     is_auto = options.method == "auto"
     if options.method == "exact" or (is_auto and len(readings.column_of) <= ALWAYS_EXACT):
@@ -141,7 +141,7 @@ def _of_terms(
     sizes = on_qubits.sizes()
     cut_errors, is_local = system.cut_error.of(sizes), np.ones(len(sizes), dtype=bool)
     # Where the cuts would pass the calibration's own error, a few linked qubits are worth solving.
-    noise = np.maximum(2 * np.sqrt(sizes**2 @ system.gain_variances), _NEGLIGIBLE_CUT_ERROR)
+    noise = np.maximum(2 * np.sqrt(sizes**2 @ system.gain_variances), _NEGLIGIBLE_RELATIVE_CUT)
     groups: dict[Subsystem, list[int]] = {}
     for row in np.flatnonzero(is_auto & (cut_errors > noise)).tolist():
         own = task_for(terms.operators[[row]]).subproblem.system
@@ -157,16 +157,16 @@ def _of_terms(
 
 
 def _of_function(
-    preparer: Preparer, readings: Readings, function: DiagonalFunction, options: Options
+    planner: Planner, readings: Readings, function: DiagonalFunction, options: Options
 ) -> Evaluation:
-    task, method = preparer.task(readings, readings.outputs, options), options.method
+    task, method = planner.task(readings, readings.outputs, options), options.method
     system = task.subproblem.system
     is_small = system.model.size <= EXACT_IF_USEFUL
     if method == "exact" or (method == "auto" and is_small and system.exact.is_feasible):
         return _exactly(function, task)
     if len(task.subproblem.asked) > _MAX_PROJECTORS:
         return _on_observed_strings(function, task)
-    task = preparer.task(readings, readings.outputs, options, on_all=True)
+    task = planner.task(readings, readings.outputs, options, on_all=True)
     projectors = _as_projectors(function, task)
     # The projectors exclude each other, so only their largest coefficient can meet a full error.
     errors = task.subproblem.system.cut_error.of(2 * projectors.sizes()[:1])

@@ -47,7 +47,9 @@ def columns(
 ) -> Floats:
     """The distribution of the readings of the qubits ``read``, for each of S states: (2^k, S)."""
     place = {qubit: bit for bit, qubit in enumerate(read)}
-    reads_one = np.array([abs(states[:, qubit] - model.flips[qubit].at(states)) for qubit in read])
+    reads_one = np.array(
+        [abs(states[:, qubit] - model.flip_factors[qubit].at(states)) for qubit in read]
+    )
     fields = np.stack([1 - reads_one, reads_one], axis=1)
     links = {}
     for joint in joints:

@@ -75,7 +75,7 @@ def twirled_generators(model: ReadoutModel) -> dict[Qubits, float]:
     """
     contrasts = 1 - 2 * twirled_flip_rates(model)
     slopes = np.zeros((model.size, model.size))
-    for qubit, factor in enumerate(model.flips):
+    for qubit, factor in enumerate(model.flip_factors):
         signs = 2.0 * all_states(len(factor.scope)) - 1
         slopes[qubit, list(factor.scope)] = factor.table @ signs / len(signs)
     if model.weak is not None:

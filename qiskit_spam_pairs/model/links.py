@@ -62,7 +62,9 @@ def spectator_strength(factor: Factor, spectator: int) -> float:
 
 def product_amplification(model: ReadoutModel, qubits: Iterable[int]) -> float:
     """The 1-norm of the inverse if the qubits were independent, each at its mean error."""
-    rates = np.array([model.flips[qubit].table.reshape(-1, 2).mean(axis=0) for qubit in qubits])
+    rates = np.array(
+        [model.flip_factors[qubit].table.reshape(-1, 2).mean(axis=0) for qubit in qubits]
+    )
     up, down = rates.reshape(-1, 2).T
     with np.errstate(over="ignore"):
         return float(np.prod((1 + abs(up - down)) / np.maximum(abs(1 - up - down), 1e-9)))
@@ -96,7 +98,7 @@ def strongest_link(model: ReadoutModel, qubits: Sequence[int]) -> str:
     links: list[tuple[float, Sequence[int]]] = [(0.0, qubits)]
     links += [(2 * np.abs(pair.table).max(), pair.targets) for pair in joints_within(model, qubits)]
     for qubit in qubits:
-        factor = model.flips[qubit]
+        factor = model.flip_factors[qubit]
         links += [(spectator_strength(factor, j), (qubit, j)) for j in factor.spectators]
     _, ends = max(links, key=lambda link: link[0])
     return listing(sorted(model.qubits[qubit] for qubit in ends))

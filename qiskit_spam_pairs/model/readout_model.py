@@ -37,7 +37,7 @@ class ReadoutModel:
 
     Attributes:
         qubits: The physical qubit behind each register index.
-        flips: Per qubit, the chance that it is misread.
+        flip_factors: Per qubit, the chance that it is misread.
         pairs: Per correlated pair, the covariance of the two misreadings.
         clusters: Per set of three or more correlated qubits, the cumulant of their misreadings.
         coefficients: The parameters that the factors' terms refer to.
@@ -51,7 +51,7 @@ class ReadoutModel:
     """
 
     qubits: tuple[int, ...]
-    flips: tuple[Factor, ...]
+    flip_factors: tuple[Factor, ...]
     pairs: tuple[Factor, ...]
     clusters: tuple[Factor, ...]
     coefficients: Floats
@@ -92,7 +92,7 @@ class ReadoutModel:
 
     @property
     def factors(self) -> tuple[Factor, ...]:
-        return self.flips + self.joints
+        return self.flip_factors + self.joints
 
     @property
     def joints(self) -> tuple[Factor, ...]:
@@ -131,12 +131,12 @@ class ReadoutModel:
 
     def flip_rates(self, states: Bits) -> Floats:
         """Indexed [state, qubit]."""
-        rates = np.stack([factor.at(states) for factor in self.flips], axis=1)
+        rates = np.stack([factor.at(states) for factor in self.flip_factors], axis=1)
         return rates if self.weak is None else rates + self.weak.added_rates(states, rates)
 
     def average_flip_rates(self) -> Floats:
         """P(1|0) and P(0|1) of each qubit, averaged over its spectators."""
-        return np.array([factor.table.reshape(-1, 2).mean(axis=0) for factor in self.flips])
+        return np.array([factor.table.reshape(-1, 2).mean(axis=0) for factor in self.flip_factors])
 
     @cached_property
     def places(self) -> Ints:
@@ -186,7 +186,7 @@ class ReadoutModel:
     def rate_errors(self) -> Floats:
         """The standard errors of :meth:`average_flip_rates`, (n, 2)."""
         links = []
-        for qubit, factor in enumerate(self.flips):
+        for qubit, factor in enumerate(self.flip_factors):
             terms, cells = factor.matches
             shares = factor.scales[terms] * 2 / len(factor.table)
             links.append((shares, 2 * qubit + cells % 2, factor.parameters[terms]))
@@ -199,7 +199,7 @@ class ReadoutModel:
 
     def contrast(self, index: int) -> float:
         """1 - P(1|0) - P(0|1), for the spectators' state that brings it closest to zero."""
-        table = self.flips[index].table
+        table = self.flip_factors[index].table
         contrasts = 1 - table[0::2] - table[1::2]
         return float(contrasts[np.abs(contrasts).argmin()])
 
@@ -211,7 +211,7 @@ class ReadoutModel:
         return contrast < _MIN_CONTRAST_IN_ERRORS * math.hypot(*self.rate_errors[index])
 
     def is_inverted(self, index: int) -> bool:
-        table = self.flips[index].table
+        table = self.flip_factors[index].table
         return bool(2 * table.sum() > len(table))
 
     def restrict(self, kept: Sequence[int], averaged: Collection[int] = ()) -> ReadoutModel:
@@ -226,7 +226,7 @@ class ReadoutModel:
         return replace(
             self,
             qubits=tuple(self.qubits[index] for index in kept),
-            flips=within(self.flips[index] for index in kept),
+            flip_factors=within(self.flip_factors[index] for index in kept),
             pairs=within(self.pairs),
             clusters=within(self.clusters),
             weak=self.weak and self.weak.restrict(kept, ones),
@@ -250,7 +250,7 @@ class ReadoutModel:
 
         return replace(
             self,
-            flips=negated(self.flips, 1),
+            flip_factors=negated(self.flip_factors, 1),
             pairs=negated(self.pairs, 0),
             clusters=negated(self.clusters, 0),
         )

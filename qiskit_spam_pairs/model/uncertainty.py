@@ -54,7 +54,7 @@ class Uncertainty:
         centres: The number of qubits that read 1 at which a flip rate was measured, (N, 2).
         pair_variances: Of the weak pairs, as an upper triangle (N, N). None if there are none.
         pair_deviation: Their deviations, as a multiple of the roots of those.
-        mask_variance: The variance of a flip rate from one twirling block to the next, (N,).
+        mask_variance: The variance of a flip rate from one randomization to the next, (N,).
     """
 
     covariance: sparse.csr_array
@@ -120,7 +120,7 @@ class Uncertainty:
         return float(variance)
 
     def variance_per_mask(self, gradient: Floats) -> float:
-        """The variance between twirling blocks. A mask moves a qubit's two rates oppositely."""
+        """The variance between randomizations. A mask moves a qubit's two rates oppositely."""
         if self.mask_variance is None:
             return 0.0
         return float(np.diff(self.parts_of(gradient).rates)[:, 0] ** 2 @ self.mask_variance)

@@ -21,14 +21,14 @@ def add_weak_gradient(
     ``weights`` holds the sums of p and of p N in each of its cells, (2, cells).
     """
     parts, seen = uncertainty.parts_of(gradient), weights[0].nonzero()[0]
-    weights, flips = weights[:, seen].T, 1 << np.arange(len(places))[:, None]
-    flipped = seen ^ flips
+    weights, masks = weights[:, seen].T, 1 << np.arange(len(places))[:, None]
+    flipped = seen ^ masks
     changes = values[flipped] - values[seen]
     from_one = (changes * (flipped < seen)) @ weights
     total = changes @ weights
     plain, by_count = np.array([total - from_one, from_one]).T
     parts.slopes[places] -= by_count - uncertainty.centres[places] * plain
     if parts.weak_pairs.size:
-        twice = np.array([values[flipped ^ flip] @ weights[:, 0] for flip in flips])
+        twice = np.array([values[flipped ^ mask] @ weights[:, 0] for mask in masks])
         once = total[:, 0] + values[seen] @ weights[:, 0] / 2
         parts.weak_pairs[places[:, None], places] -= twice - once - once[:, None]

@@ -58,7 +58,7 @@ class Settings:
     def twirls(self) -> bool:
         return self.twirls_measurements or self.twirls_gates
 
-    def blocks(self, shots: int) -> tuple[int, int]:
+    def twirling_sizes(self, shots: int) -> tuple[int, int]:
         """The randomizations that a request for ``shots`` gets, and the shots of each."""
         if not self.twirls:
             return 1, shots
@@ -70,7 +70,7 @@ class Settings:
 
     def executions(self, shots: int) -> int:
         """The shots that really run, since twirling rounds them up."""
-        return math.prod(self.blocks(shots))
+        return math.prod(self.twirling_sizes(shots))
 
 
 def look_up(owner: Any, *path: str) -> Any:
@@ -82,7 +82,7 @@ def look_up(owner: Any, *path: str) -> Any:
 
 
 def randomizations_of(pub_result: object) -> int | None:
-    """How many equal blocks of consecutive shots a twirled pub has."""
+    """How many equal randomizations of consecutive shots a twirled pub has."""
     metadata = getattr(pub_result, "metadata", None)
     count = metadata.get("num_randomizations") if isinstance(metadata, Mapping) else None
     return int(count) if count else None

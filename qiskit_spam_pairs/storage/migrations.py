@@ -49,10 +49,13 @@ def _from_version_2(document: Mapping[str, Any]) -> dict[str, Any]:
             "offsets": offsets,
         }
     model, preparation = read_model(migrated)
-    if any(factor.masks[:2].tolist() != [1, 1] for factor in model.flips):
+    if any(factor.masks[:2].tolist() != [1, 1] for factor in model.flip_factors):
         return migrated
 
-    first, known = np.array([factor.parameters[0] for factor in model.flips]), model.uncertainty
+    first, known = (
+        np.array([factor.parameters[0] for factor in model.flip_factors]),
+        model.uncertainty,
+    )
     starts = (start_slopes(model, preparation.errors) ** 2 * preparation.variances)[:, None]
     rates, shots = model.average_flip_rates(), document["provenance"]["shots"] or np.inf
     beyond = model.rate_errors**2 - 2 * starts - known.start_deviations[:, None] ** 2

@@ -101,7 +101,7 @@ def _write_measurements(calibration: Calibration) -> dict[str, Any] | None:
     return {
         "states": states,
         "shots": _compact(moments.shots),
-        "flips": _compact(moments.flips),
+        "flips": _compact(moments.flip_counts),
         "flip_covariance": covariance[np.triu_indices(moments.size, 1)].tolist(),
         "counts": counts,
         "previous": None if moments.previous is None else _compact(moments.previous),
@@ -127,7 +127,7 @@ def _read_document(document: Mapping[str, Any]) -> Calibration:
 def _read_measurements(entry: Mapping[str, Any], size: int) -> tuple[Moments, Floats]:
     states = parse_keys(entry["states"]).as_wide_as(size, "states", "")
     shots = numbers(entry["shots"], "shots", (len(states),), 1e-9, np.inf)
-    flips = numbers(entry["flips"], "flips", states.shape, 0, shots[:, None] * (1 + 1e-9))
+    flip_counts = numbers(entry["flips"], "flips", states.shape, 0, shots[:, None] * (1 + 1e-9))
     row_of = {state: row for row, state in enumerate(entry["states"])}
     check(len(row_of) == len(states), "states")
     packed = {}
@@ -135,7 +135,9 @@ def _read_measurements(entry: Mapping[str, Any], size: int) -> tuple[Moments, Fl
         row = row_of[state]
         one = Moments.collect([Circuit(states[row], parse_tally(counts, size))])
         check(
-            np.allclose(one.flips[0], flips[row]) and np.isclose(one.shots[0], shots[row]), "counts"
+            np.allclose(one.flip_counts[0], flip_counts[row])
+            and np.isclose(one.shots[0], shots[row]),
+            "counts",
         )
         packed[row] = one.packed[0]
     places = np.triu_indices(size, 1)
@@ -144,7 +146,7 @@ def _read_measurements(entry: Mapping[str, Any], size: int) -> tuple[Moments, Fl
     previous = entry["previous"]
     if previous is not None:
         previous = numbers(previous, "previous", states.shape, 0, 1 + 1e-9)
-    return Moments(states, shots, flips, packed, previous), upper + upper.T
+    return Moments(states, shots, flip_counts, packed, previous), upper + upper.T
 
 
 def _read_verdict(entry: Mapping[str, Any]) -> Verdict:

@@ -26,8 +26,9 @@ _SOURCES = {"scatter": 1, "slope_variances": 1, "slope_deviations": 1, "centres"
 
 def write_model(model: ReadoutModel, preparation: Preparation) -> dict[str, Any]:
     known, pairs = model.uncertainty, model.uncertainty.pair_variances
+    factors = {"flips": model.flip_factors, "pairs": model.pairs, "clusters": model.clusters}
     return {
-        **{key: [_write_factor(model, each) for each in getattr(model, key)] for key in _TARGETS},
+        **{key: [_write_factor(model, each) for each in kind] for key, kind in factors.items()},
         "weak": model.weak and _write_weak(model.weak),
         "overlap": model.overlap,
         "preparation": {key: values.tolist() for key, values in asdict(preparation).items()},
@@ -46,12 +47,12 @@ def read_model(document: Mapping[str, Any]) -> tuple[ReadoutModel, Preparation]:
         document["estimator"] == "filtered",
     )
     size, index_of = len(qubits), {qubit: index for index, qubit in enumerate(qubits)}
-    flips, pairs, clusters = (
+    flip_terms, pairs, clusters = (
         [_read_terms(entry, index_of, counts) for entry in document[key]]
         for key, counts in _TARGETS.items()
     )
-    terms = flips + pairs + clusters
-    check([entry.targets for entry in flips] == [(index,) for index in range(size)], "flips")
+    terms = flip_terms + pairs + clusters
+    check([entry.targets for entry in flip_terms] == [(index,) for index in range(size)], "flips")
     check(len({frozenset(entry.targets) for entry in terms}) == len(terms), "pairs")
     check(
         sum(1 << len(each.targets + each.spectators) for each in terms) <= _MAX_CELLS, "spectators"

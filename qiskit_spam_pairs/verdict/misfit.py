@@ -14,7 +14,7 @@ from scipy.special import chdtrc
 from ..bits import Floats
 from ..fitting.measurements.moments import Moments, away_from_certainty
 
-_FALSE_ALARM_CHANCE = 1e-3  # per calibration; low, since a misfit leads to warnings
+_FALSE_MISFIT_CHANCE = 1e-3  # per calibration; low, since a misfit leads to warnings
 _OUTLIER = 6.0  # standard errors that no circuit of a large calibration reaches by chance
 
 
@@ -38,7 +38,7 @@ def measure_misfit(predicted: Floats, moments: Moments) -> Misfit:
     variances = np.maximum(*(each * (1 - each) / moments.trials for each in rates))
     squares = (moments.rates - predicted) ** 2
     scores = squares / variances
-    is_real = chdtrc(len(scores), scores.sum(axis=0)) < _FALSE_ALARM_CHANCE / moments.size
+    is_real = chdtrc(len(scores), scores.sum(axis=0)) < _FALSE_MISFIT_CHANCE / moments.size
     is_real |= scores.max(axis=0) > _OUTLIER**2
     excess = np.average(squares - variances, axis=0, weights=moments.shots)
     largest = (squares - variances).max(axis=0)

@@ -99,7 +99,7 @@ def _memory_or_spectator(fit: SparseFit, moments: Moments) -> list[str]:
         return []
     doubtful = [
         fit.model.qubits[qubit]
-        for qubit, factor in enumerate(fit.model.flips)
+        for qubit, factor in enumerate(fit.model.flip_factors)
         if (factor.spectators or fit.preparation.has_memory[qubit])
         and (mimics := mimics_of_memory(moments.states, qubit, moments.previous[:, qubit]))
         and (fit.preparation.has_memory[qubit] or set(mimics).intersection(factor.spectators))

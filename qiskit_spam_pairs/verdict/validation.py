@@ -77,7 +77,7 @@ def validate_filtered(moments: Moments, model: ReadoutModel) -> HeldOutErrors | 
     """Judge each qubit's flip rate on the states that its filter does not use."""
     weight = moments.states.sum(axis=1)
     unused = np.stack(
-        [moments.states[:, f.scope].sum(axis=1) < weight for f in model.flips], axis=1
+        [moments.states[:, f.scope].sum(axis=1) < weight for f in model.flip_factors], axis=1
     )
     if not unused.any():
         return None

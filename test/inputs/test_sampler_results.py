@@ -17,7 +17,7 @@ from qiskit_spam_pairs import (
     SpamPairsWarning,
 )
 from qiskit_spam_pairs.correcting import progress
-from qiskit_spam_pairs.mitigation.planning import planner as preparer
+from qiskit_spam_pairs.mitigation.planning import planner
 from qiskit_spam_pairs.testing import reference_backend
 
 from ..support.devices import ghz_circuit, run, small_device
@@ -76,8 +76,8 @@ def test_sweep_keeps_its_shape(mitigator, name):
 
 
 def test_sweep_points_share_their_setup(mitigator, monkeypatch):
-    build = Mock(wraps=preparer.Subproblem)
-    monkeypatch.setattr(preparer, "Subproblem", build)
+    build = Mock(wraps=planner.Subproblem)
+    monkeypatch.setattr(planner, "Subproblem", build)
     circuit, angles = sweep()
     PairCorrelatedMitigator(**mitigator.settings).mitigate(sample([(circuit, angles)], 10), circuit)
     assert build.call_count == 1

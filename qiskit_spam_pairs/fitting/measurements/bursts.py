@@ -22,14 +22,14 @@ from .moments import Moments, away_from_certainty
 _FEWEST_QUBITS = 10  # on fewer, a burst cannot be told from a joint flip of them all
 _NOISIEST = 0.2  # qubits with more flips than this say nothing about a burst
 _EXCESS = 4  # a tail must be this many times what is expected, since pairs are only estimated
-_FALSE_ALARM_CHANCE = 1e-4  # low, since every number of flips is tested
+_FALSE_BURST_CHANCE = 1e-4  # low, since every number of flips is tested
 # Qubits that flip together are in nearly every shot of the tail. A burst favours no three so much.
 _SHARE_OF_A_CLUSTER = 0.8
 _EM_STEPS = 12  # a burst's shots stand so far apart that its share settles within these
 _FIRST_SHARE = 0.01  # where the iteration starts: a burst is short beside a circuit's run
 _BURST_RATES = 0.01, 0.5  # from hardly raised to a reading that is random
 _USUAL_QUANTILE = 0.75  # of a qubit's rates over the circuits: typical of its worse state
-_LEAST_EXPECTED = 0.1  # so that one stray shot far out in the tail is no burst
+_FLOOR_OF_TAIL_SHOTS = 0.1  # so that one stray shot far out in the tail is no burst
 _SIGNIFICANT_SHOTS = 2.0  # a circuit with fewer burst shots is not counted as hit
 
 
@@ -71,13 +71,15 @@ def find_bursts(moments: Moments) -> Bursts | None:
         return None
 
     tails = [(moments.errors(row), weights[row] >= least) for row in moments.packed]
-    flips = np.array([errors.counts[tail] @ errors.bits[tail] for errors, tail in tails])[:, quiet]
+    flip_counts = np.array([errors.counts[tail] @ errors.bits[tail] for errors, tail in tails])[
+        :, quiet
+    ]
     shots, ones = seen[:, least:].sum(axis=1), moments.states[:, quiet]
-    if np.sort(flips.sum(axis=0))[-3] > _SHARE_OF_A_CLUSTER * shots.sum():
+    if np.sort(flip_counts.sum(axis=0))[-3] > _SHARE_OF_A_CLUSTER * shots.sum():
         return None
     # The tail overstates the rates, since it holds only the worst of the burst's shots.
     first_guess = _separate(
-        moments, quiet, rates, _rates_by_state(flips, shots, ones).clip(*_BURST_RATES)
+        moments, quiet, rates, _rates_by_state(flip_counts, shots, ones).clip(*_BURST_RATES)
     )
     return _separate(moments, quiet, rates, first_guess.rates.clip(*_BURST_RATES))
 
@@ -103,8 +105,8 @@ def _start_of_excess(seen: Floats, rates: Floats) -> int | None:
     tail_seen, tail_expected = (
         x[::-1].cumsum()[::-1] for x in (seen.sum(axis=0), shots @ expected)
     )
-    chances = pdtrc(np.maximum(tail_seen - 1, 0), _EXCESS * tail_expected + _LEAST_EXPECTED)
-    excessive = np.flatnonzero((chances < _FALSE_ALARM_CHANCE) & (tail_seen > 0))
+    chances = pdtrc(np.maximum(tail_seen - 1, 0), _EXCESS * tail_expected + _FLOOR_OF_TAIL_SHOTS)
+    excessive = np.flatnonzero((chances < _FALSE_BURST_CHANCE) & (tail_seen > 0))
     return int(excessive[0]) if len(excessive) else None
 
 
@@ -123,11 +125,13 @@ def _separate(moments: Moments, quiet: Floats, rates: Floats, during: Floats) ->
         hit[row] = share * errors.total
         cleaned[row] = Tally(errors.bits, errors.counts * (1 - chances))
     without, ones = moments.with_errors(cleaned), moments.states[:, quiet]
-    flips = (moments.flips - without.flips)[:, quiet]
-    return Bursts(without, hit, _rates_by_state(flips, hit, ones))
+    flip_counts = (moments.flip_counts - without.flip_counts)[:, quiet]
+    return Bursts(without, hit, _rates_by_state(flip_counts, hit, ones))
 
 
-def _rates_by_state(flips: Floats, shots: Floats, ones: Floats) -> Floats:
+def _rates_by_state(flip_counts: Floats, shots: Floats, ones: Floats) -> Floats:
     """P(1|0) and P(0|1) over all qubits, from flips (S, n) in shots (S,) of states (S, n)."""
     chosen = [ones == own for own in (0, 1)]
-    return np.array([(flips * each).sum() / max(shots @ each.sum(axis=1), 1) for each in chosen])
+    return np.array(
+        [(flip_counts * each).sum() / max(shots @ each.sum(axis=1), 1) for each in chosen]
+    )

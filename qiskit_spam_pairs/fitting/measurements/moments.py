@@ -30,14 +30,14 @@ class Circuit:
         state: The prepared bits, of shape (n,).
         tally: The readings, n bits wide, or 3n if each qubit was read three times.
         previous: The bits that the circuit before it prepared, if known.
-        blocks: If above 1, the tally has a row per shot, in this many equal twirling blocks.
+        randomizations: If above 1, the tally has a row per shot, in this many equal twirled parts.
         repeat: Circuits that agree in state, predecessor and this number are pooled.
     """
 
     state: Bits
     tally: Tally
     previous: Bits | None = None
-    blocks: int = 1
+    randomizations: int = 1
     repeat: int = 0
 
 
@@ -48,27 +48,27 @@ class Moments:
     Attributes:
         states: The prepared bits, (S, n).
         shots: The number of shots, (S,).
-        flips: The shots in which each qubit was misread, (S, n).
+        flip_counts: The shots in which each qubit was misread, (S, n).
         packed: By row, the distinct patterns of misread qubits, packed, and their counts.
         previous: The bit that each qubit was left in by the circuit before, (S, n), or 1/2 where
             that is unknown. None if it is unknown throughout.
-        blocks: The twirling blocks of each circuit, (S,).
-        mask_variance: The variance of each qubit's flip rate from one block to the next, beyond
+        randomizations: How many twirling masks each circuit had, (S,).
+        mask_variance: The variance of each qubit's flip rate between randomizations, beyond
             shot noise, (n,).
         rereads: For three readings, the shots of each outcome, (S, n, 8). Bit r is reading r.
     """
 
     states: Bits
     shots: Floats
-    flips: Floats
+    flip_counts: Floats
     packed: Mapping[int, tuple[Bits, Floats]]
     previous: Floats | None = None
-    blocks: Floats | None = None
+    randomizations: Floats | None = None
     mask_variance: Floats | None = None
     rereads: Floats | None = None
 
     def __post_init__(self) -> None:
-        freeze(self.states, self.shots, self.flips)
+        freeze(self.states, self.shots, self.flip_counts)
 
     @classmethod
     def collect(cls, circuits: Iterable[Circuit]) -> Moments:
@@ -81,9 +81,11 @@ class Moments:
             row = rows.setdefault((*key, circuit.repeat), _Row(state, before))
             errors = Tally(circuit.tally.bits[:, : len(state)] ^ state, circuit.tally.counts)
             row.add(errors, circuit)
-            if circuit.blocks > 1:
-                excess += (circuit.blocks - 1) * _variance_between_blocks(errors, circuit.blocks)
-                freedom += circuit.blocks - 1
+            if circuit.randomizations > 1:
+                excess += (circuit.randomizations - 1) * _variance_between_masks(
+                    errors, circuit.randomizations
+                )
+                freedom += circuit.randomizations - 1
         found = [rows[key] for key in sorted(rows)]
         unknown = np.full(len(found[0].state), _UNKNOWN_PREVIOUS)
         previous = [unknown if row.previous is None else row.previous for row in found]
@@ -91,10 +93,10 @@ class Moments:
         return cls(
             np.array([row.state for row in found]),
             np.array([row.packed[1].sum() for row in found]),
-            np.array([row.flips for row in found]),
+            np.array([row.flip_counts for row in found]),
             {place: row.packed for place, row in enumerate(found)},
             np.array(previous, float) if any(row.previous is not None for row in found) else None,
-            np.array([row.blocks for row in found], float) if freedom else None,
+            np.array([row.randomizations for row in found], float) if freedom else None,
             np.maximum(excess / freedom, 0) if freedom else None,
             np.array([row.rereads for row in found]) if has_rereads else None,
         )
@@ -105,24 +107,26 @@ class Moments:
 
     @cached_property
     def rates(self) -> Floats:
-        return self.flips / self.shots[:, None]
+        return self.flip_counts / self.shots[:, None]
 
     @cached_property
     def trials(self) -> Floats:
-        """The independent shots that each rate is worth, (S, n).
+        """The effective sample size of each rate, (S, n).
 
-        With N shots in B twirling blocks, a rate p has the variance p(1 - p) / N + v / B, where
-        v is ``mask_variance``. So it is worth N / (1 + N v / (B p (1 - p))) shots.
+        With N shots in B randomizations, a rate p has the variance p(1 - p) / N + v / B, where
+        v is ``mask_variance``. So that size is N / (1 + N v / (B p (1 - p))).
         """
         return self.shots[:, None] / (1 + self.mask_noise)
 
     @cached_property
     def mask_noise(self) -> Floats:
         """The variance that twirling adds to each rate, as a multiple of shot noise, (S, n)."""
-        if self.mask_variance is None or self.blocks is None:
-            return np.zeros(self.flips.shape)
-        mean = away_from_certainty(self.flips.sum(axis=0) / self.shots.sum(), self.shots.sum())
-        return np.outer(self.shots / self.blocks, self.mask_variance / (mean * (1 - mean)))
+        if self.mask_variance is None or self.randomizations is None:
+            return np.zeros(self.flip_counts.shape)
+        mean = away_from_certainty(
+            self.flip_counts.sum(axis=0) / self.shots.sum(), self.shots.sum()
+        )
+        return np.outer(self.shots / self.randomizations, self.mask_variance / (mean * (1 - mean)))
 
     @cached_property
     def row_of(self) -> dict[int, int]:
@@ -156,11 +160,18 @@ class Moments:
             Circuit(state, Tally(errors.bits ^ state, errors.counts))
             for state, errors in zip(self.states, map(self.errors, rows), strict=True)
         )
-        blocks = None if self.blocks is None else self.sum_by_state(self.blocks)
+        randomizations = (
+            None if self.randomizations is None else self.sum_by_state(self.randomizations)
+        )
         previous = self.previous
         if previous is not None:
             previous = self.sum_by_state(previous * self.shots[:, None]) / pooled.shots[:, None]
-        return replace(pooled, previous=previous, blocks=blocks, mask_variance=self.mask_variance)
+        return replace(
+            pooled,
+            previous=previous,
+            randomizations=randomizations,
+            mask_variance=self.mask_variance,
+        )
 
     def thinned(self) -> Moments:
         """Without what nothing reads once the model is fitted."""
@@ -170,11 +181,11 @@ class Moments:
 
     def with_errors(self, replaced: Mapping[int, Tally]) -> Moments:
         """With other shots in some rows."""
-        shots, flips, packed = self.shots.copy(), self.flips.copy(), dict(self.packed)
+        shots, flip_counts, packed = self.shots.copy(), self.flip_counts.copy(), dict(self.packed)
         for row, errors in replaced.items():
-            shots[row], flips[row] = errors.total, errors.counts @ errors.bits
+            shots[row], flip_counts[row] = errors.total, errors.counts @ errors.bits
             packed[row] = pack(errors.bits), errors.counts
-        return replace(self, shots=shots, flips=flips, packed=packed)
+        return replace(self, shots=shots, flip_counts=flip_counts, packed=packed)
 
     def errors(self, row: int) -> Tally:
         """Which qubits were misread in the shots of one row."""
@@ -209,9 +220,9 @@ class _Row:
     """The circuits that are pooled in one row, while they are being read."""
 
     def __init__(self, state: Bits, previous: Bits | None) -> None:
-        self.state, self.previous, self.blocks = state, previous, 0
+        self.state, self.previous, self.randomizations = state, previous, 0
         self.packed = pack(state[None])[:0], np.zeros(0)
-        self.flips = np.zeros(len(state))
+        self.flip_counts = np.zeros(len(state))
         self.rereads: Floats | float = 0.0
 
     def add(self, errors: Tally, circuit: Circuit) -> None:
@@ -223,8 +234,8 @@ class _Row:
             )
         errors = errors.merged()
         self.packed = pack(errors.bits), errors.counts
-        self.flips = np.einsum("s,sq->q", errors.counts, errors.bits)
-        self.blocks += circuit.blocks
+        self.flip_counts = np.einsum("s,sq->q", errors.counts, errors.bits)
+        self.randomizations += circuit.randomizations
         if circuit.tally.bits.shape[1] > size:
             first, second, third = np.hsplit(circuit.tally.bits, 3)
             outcomes = first + 2 * second + 4 * third
@@ -232,10 +243,10 @@ class _Row:
             self.rereads = self.rereads + np.array(tallies)
 
 
-def _variance_between_blocks(errors: Tally, blocks: int) -> Floats:
-    """var_b(p_b) - mean_b(p_b (1 - p_b)) / (m - 1), for the rates p_b of blocks of m shots."""
-    size = len(errors.counts) // blocks
-    rates = errors.bits.reshape(blocks, size, -1).sum(axis=1, dtype=np.int32) / size
+def _variance_between_masks(errors: Tally, randomizations: int) -> Floats:
+    """var_b(p_b) - mean_b(p_b (1 - p_b)) / (m - 1), where p_b is the rate in mask b's m shots."""
+    size = len(errors.counts) // randomizations
+    rates = errors.bits.reshape(randomizations, size, -1).sum(axis=1, dtype=np.int32) / size
     if size == 1:
         return np.zeros(rates.shape[1])
     return rates.var(axis=0, ddof=1) - (rates * (1 - rates)).mean(axis=0) / (size - 1)

@@ -85,17 +85,17 @@ def _overlap(moments: Moments, measured: SubsetMoments, chains: Mapping[Group, f
     The slope is 1 if pairs flip independently, and 0 if they exclude each other. Its prior lies
     halfway. With too little to go on, the model is left as it is.
     """
-    pull = information = 0.0
+    score = information = 0.0
     for triple, implied in chains.items():
         subset_moments, shots = measured.of(triple), moments.shots
         cumulant = shots @ cumulants_of(subset_moments)[:, -1]
         # The joint flips that pairs and chance alone explain: a variance that luck cannot shrink.
         expected = max(shots @ subset_moments[:, -1] - cumulant, 1)
-        pull += implied * shots.sum() * cumulant / expected
+        score += implied * shots.sum() * cumulant / expected
         information += (implied * shots.sum()) ** 2 / expected
     if information < 1:
         return 0.0
-    slope = (pull + _OVERLAP_PRIOR / _OVERLAP_PRIOR**2) / (information + 1 / _OVERLAP_PRIOR**2)
+    slope = (score + _OVERLAP_PRIOR / _OVERLAP_PRIOR**2) / (information + 1 / _OVERLAP_PRIOR**2)
     return float(np.clip(slope, 0, 1))
 
 

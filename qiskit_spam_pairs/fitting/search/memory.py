@@ -26,12 +26,11 @@ def search_with_memory(search: PatternSearch, previous: Floats | None) -> Fit:
     if previous is None:
         return plain
     own = response.states[:, response.targets[0]]
-    # Where the data cannot tell, the likelier cause wins: a spectator in 1 seldom lowers P(1|0).
-    for mimic in mimics_of_memory(response.states, response.targets[0], previous):
-        before = previous[own == 0]
-        would_lower = np.ptp(before) and (response.states[own == 0, mimic] != before).all()
-        if not would_lower:
-            return plain
+    # Where the data cannot tell memory from a spectator, the likelier cause wins. That is the
+    # spectator, unless it would have to lower P(1|0) by being in 1, which spectators seldom do.
+    mimics = mimics_of_memory(response.states, response.targets[0], previous)
+    if not all(_are_opposite(response.states[own == 0, j], previous[own == 0]) for j in mimics):
+        return plain
     memory = {v: previous * (own == v) for v in (0, 1) if np.ptp(previous[own == v])}
     if not memory:
         return plain
@@ -45,6 +44,11 @@ def search_with_memory(search: PatternSearch, previous: Floats | None) -> Fit:
     sizes, variances = other.memory()
     raises_errors = sizes.sum() > 0 and (sizes >= -_BELOW_ZERO * variances**0.5).all()
     return other if raises_errors and search.score(other) + cost < search.score(plain) else plain
+
+
+def _are_opposite(spectator: Bits, previous: Floats) -> bool:
+    """Whether the spectator is in 1 in just those circuits that follow a 0, and both occur."""
+    return bool(np.ptp(previous) and (spectator != previous).all())
 
 
 def mimics_of_memory(states: Bits, qubit: int, previous: Floats) -> list[int]:

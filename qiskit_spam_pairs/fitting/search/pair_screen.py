@@ -45,7 +45,9 @@ class PairScreen:
 def screen_pairs(moments: Moments) -> PairScreen:
     size = moments.size
     mostly_flipped = flips_are_the_rule(moments)
-    rare = np.where(mostly_flipped, moments.shots[:, None] - moments.flips, moments.flips)
+    rare = np.where(
+        mostly_flipped, moments.shots[:, None] - moments.flip_counts, moments.flip_counts
+    )
     shots = moments.shots[:, None]
     spread = rare * (shots - rare) / shots
     prepared = [1.0 - moments.states, 1.0 * moments.states]
@@ -63,10 +65,10 @@ def screen_pairs(moments: Moments) -> PairScreen:
     for cell in cells:
         np.maximum(evidence, poisson_deviance(*cell), out=evidence)
 
-    if moments.blocks is not None:
-        # Two qubits' masks agree by chance in some blocks, which adds to the noise of a covariance.
+    if moments.randomizations is not None:
+        # Two qubits' masks sometimes agree by chance, which adds to the noise of a covariance.
         noise = moments.mask_noise.mean(axis=0)
-        inflation = 1 + np.outer(noise, noise) * moments.blocks.sum() / moments.shots.sum()
+        inflation = 1 + np.outer(noise, noise) * moments.randomizations.sum() / moments.shots.sum()
         evidence, variances = evidence / inflation, variances * inflation
 
     tests = _TESTS_PER_PAIR * max(1, size * (size - 1) // 2)
@@ -79,7 +81,7 @@ def screen_pairs(moments: Moments) -> PairScreen:
 def flips_are_the_rule(moments: Moments) -> Flags:
     """Per state and qubit, whether the rare event is a correct reading, as on an inverted qubit."""
     ones = moments.states.astype(bool)
-    surplus = 2 * moments.flips - moments.shots[:, None]
+    surplus = 2 * moments.flip_counts - moments.shots[:, None]
     return np.where(ones, (surplus * ones).sum(axis=0) > 0, (surplus * ~ones).sum(axis=0) > 0)
 
 
@@ -87,10 +89,12 @@ def _excess_joint_events(
     moments: Moments, mostly_flipped: Flags
 ) -> tuple[list[list[Floats]], Floats]:
     """Joint rare events beyond chance, by prepared state of the pair; and the pooled covariance."""
-    flips, any_state, first_one, both_one = np.zeros((4, moments.size, moments.size))
+    pooled, any_state, first_one, both_one = np.zeros((4, moments.size, moments.size))
     for row, state in enumerate(moments.states):
-        excess = moments.all_joint_flips(row) - np.outer(moments.flips[row], moments.rates[row])
-        flips += excess
+        excess = moments.all_joint_flips(row) - np.outer(
+            moments.flip_counts[row], moments.rates[row]
+        )
+        pooled += excess
         excess[mostly_flipped[row]] *= -1
         excess[:, mostly_flipped[row]] *= -1
         any_state += excess
@@ -100,7 +104,7 @@ def _excess_joint_events(
         both_one += excess
     one_zero = first_one - both_one
     zero_zero = any_state - first_one - one_zero.T
-    return [[zero_zero, one_zero.T], [one_zero, both_one]], flips / moments.shots.sum()
+    return [[zero_zero, one_zero.T], [one_zero, both_one]], pooled / moments.shots.sum()
 
 
 def poisson_deviance(excess: Floats, expected: Floats, variance: Floats) -> Floats:

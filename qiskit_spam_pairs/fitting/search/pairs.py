@@ -27,7 +27,7 @@ def fit_pairs(
     moments: Moments,
     rows: Ints,
     screen: PairScreen,
-    flips: Sequence[Estimate],
+    flip_estimates: Sequence[Estimate],
     candidates: Callable[[int, int], Sequence[int]],
     threshold: float,
 ) -> list[Estimate]:
@@ -44,7 +44,9 @@ def fit_pairs(
         fit = PatternSearch(response, candidates(first, second), threshold).run()
         gain = (response.deviances(response.offsets) - fit.deviances) / fit.scatter
         if gain.sum() > _SHARE_OF_SCREEN * screen.threshold:
-            estimates.append(_pair_estimate(fit, signs, shots, flips[first], flips[second]))
+            estimates.append(
+                _pair_estimate(fit, signs, shots, flip_estimates[first], flip_estimates[second])
+            )
     return estimates
 
 
@@ -59,7 +61,7 @@ def _joint_response(
     """The rate of joint events, with what independence predicts as its offset.
 
     The offset comes from the same shots and cancels some of their noise, which makes each shot
-    worth more than one binomial trial.
+    count as more than one binomial trial.
     """
     cells = encode(states, pair)
     cell_shots = np.bincount(cells, shots)[cells]
@@ -71,8 +73,8 @@ def _joint_response(
     joint = (chance + covariances).clip(0, 1)
     first, second, both = (away_from_certainty(pooled(v), cell_shots) for v in (*rates.T, joint))
     variance = variance_of_covariance(first, second, both - first * second)
-    worth = (both * (1 - both) / variance).clip(1, _MOST_TRIALS_PER_SHOT)
-    return Response(states, pair, joint, shots * worth, chance)
+    trials_per_shot = (both * (1 - both) / variance).clip(1, _MOST_TRIALS_PER_SHOT)
+    return Response(states, pair, joint, shots * trials_per_shot, chance)
 
 
 def _pair_estimate(

@@ -28,7 +28,9 @@ from ..uncertainty.cumulants import (
 from ..uncertainty.estimates import Estimate, assemble_model
 
 _LEAST_FREEDOM = 0.25  # the share of the degrees of freedom that a fit is taken to leave
-_FALSE_ALARM_CHANCE = 3e-3  # low, since a saturated model no longer says where the crosstalk is
+_FALSE_SATURATION_CHANCE = (
+    3e-3  # low, since a saturated model no longer says where the crosstalk is
+)
 _FEWEST_EXPECTED = 3  # rarer outcomes are pooled, so that the deviance follows chi-squared
 _LEAST_MISS = 1.5  # in units of noise; a model that misses by less still beats the measured matrix
 # Scatter from a cause outside the register falls on a few outcomes of a few states. There it is
@@ -73,7 +75,7 @@ def _misses(model: ReadoutModel, moments: Moments, memory: Floats) -> bool:
     for qubit in np.flatnonzero(memory.any(axis=0)).tolist():
         flipped = predicted[:, np.arange(1 << size) ^ 1 << qubit]
         predicted += memory[:, qubit, None] / model.contrast(qubit) * (flipped - predicted)
-    # Twirling makes the shots of a circuit worth fewer.
+    # Twirling lowers a circuit's effective sample size.
     trials = moments.trials.min(axis=1, keepdims=True)
     seen, predicted = seen * trials, predicted.clip(min=0) * trials
     pooled_seen, pooled_predicted = moments.sum_by_state(seen), moments.sum_by_state(predicted)
@@ -83,7 +85,7 @@ def _misses(model: ReadoutModel, moments: Moments, memory: Floats) -> bool:
     scatter, freedom = _deviances(seen, (pooled_seen / shots[:, None])[codes] * trials)
     freedom = freedom.sum() * (1 - len(shots) / len(codes))
     inflation = max(1.0, scatter.sum() / freedom) if freedom else 1.0
-    if freedom and chdtrc(freedom, scatter.sum()) < _FALSE_ALARM_CHANCE:
+    if freedom and chdtrc(freedom, scatter.sum()) < _FALSE_SATURATION_CHANCE:
         inflation += (inflation - 1) * _UNEVEN_SCATTER
     floor = (_noise_from_pairs(model, shots) - pooled_predicted).clip(min=0)
     deviances, freedoms = _deviances(pooled_seen + floor, pooled_predicted + floor)
@@ -94,8 +96,8 @@ def _misses(model: ReadoutModel, moments: Moments, memory: Floats) -> bool:
     overall = chdtrc(freedoms.sum(), deviances.sum() / inflation)
     is_sizeable = deviances.sum() / inflation > _LEAST_MISS * freedoms.sum()
     return bool(
-        (overall < _FALSE_ALARM_CHANCE and is_sizeable)
-        or chances.min() < _FALSE_ALARM_CHANCE / len(shots)
+        (overall < _FALSE_SATURATION_CHANCE and is_sizeable)
+        or chances.min() < _FALSE_SATURATION_CHANCE / len(shots)
     )
 
 

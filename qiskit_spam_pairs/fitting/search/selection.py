@@ -209,10 +209,10 @@ class PatternSearch:
         if fit.is_overdispersed and len(self._allowed) > 1:
             # Two spectators can matter together although neither does alone.
             signs = 2 * self._ones[:, : len(self._allowed)].astype(np.float32) - 1
-            pull = fit.weights * (self.response.rates - fit.predicted)
+            residuals = fit.weights * (self.response.rates - fit.predicted)
             for root in roots:
                 rows = np.flatnonzero(self.response.indicator(root))
-                joint = np.abs((signs[rows].T * pull[rows].astype(np.float32)) @ signs[rows])
+                joint = np.abs((signs[rows].T * residuals[rows].astype(np.float32)) @ signs[rows])
                 np.fill_diagonal(joint, 0)
                 strongest = joint >= joint.max() * (1 - 1e-5)  # a tie, in single precision
                 for place in divmod(int(strongest.argmax()), len(joint)):

@@ -52,7 +52,8 @@ def cumulants_of(moments: Floats) -> Floats:
     """k_A = m_A - sum of k_B m_(A - B), over the proper subsets B that hold A's lowest qubit."""
     cumulants = np.zeros_like(moments)
     for whole in range(1, moments.shape[1]):
-        parts = np.array([p for p in _parts(whole) if p & whole & -whole and p != whole], np.intp)
+        rest = whole & (whole - 1)  # A without its lowest qubit
+        parts = np.array([whole ^ left_out for left_out in _parts(rest) if left_out], np.intp)
         known = cumulants[:, parts] * moments[:, whole ^ parts]
         cumulants[:, whole] = moments[:, whole] - known.sum(axis=1)
     return cumulants

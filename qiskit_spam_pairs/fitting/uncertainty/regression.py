@@ -22,7 +22,7 @@ Pattern: TypeAlias = tuple[tuple[int, int], ...]
 
 _ITERATIONS = 3  # the weights settle to a percent by then
 _UNLIKELY = 0.01  # residuals this improbable are worth a longer search
-_FEWEST_EVENTS = 0.01  # in all shots; it keeps the logarithm of a predicted rate finite
+_FLOOR_OF_EVENTS = 0.01  # in all shots; it keeps the logarithm of a predicted rate finite
 # With few states, scatter cannot be told from an effect. They are topped up to this many
 # degrees of freedom with imagined ones that scatter like shot noise.
 _MIN_FREEDOM = 8
@@ -104,7 +104,7 @@ class Response:
 
     def deviances(self, predicted: Floats) -> Floats:
         """Per group, the misfit in units of shot noise. It suits rare events, unlike chi^2."""
-        margin = _FEWEST_EVENTS / self.trials.sum()
+        margin = _FLOOR_OF_EVENTS / self.trials.sum()
         predicted = predicted.clip(margin, 1 - margin)
         each = -self.rates * np.log(predicted) - (1 - self.rates) * np.log(1 - predicted)
         return np.bincount(self.groups, 2 * self.trials * (each - self._entropy))
@@ -168,8 +168,8 @@ class Fit:
         weighted = self.design * self.weights[:, None]
         basis = weighted @ np.linalg.inv(np.linalg.cholesky(self.design.T @ weighted)).T
         residual = self.response.rates - self.predicted
-        pull = self.weights * residual - basis @ (basis.T @ residual)
-        return np.column_stack([self.weights, pull, basis])
+        score = self.weights * residual - basis @ (basis.T @ residual)
+        return np.column_stack([self.weights, score, basis])
 
     @staticmethod
     def gains(sums: Floats) -> tuple[Floats, Floats]:

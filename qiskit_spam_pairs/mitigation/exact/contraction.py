@@ -67,7 +67,7 @@ def plan_order(
     """
     order: list[Factor] = []
     read: set[int] = set()
-    pending = [model.flips[qubit] for qubit in qubits] + list(pairs)
+    pending = [model.flip_factors[qubit] for qubit in qubits] + list(pairs)
 
     def still_open(done: set[int]) -> set[int]:
         return done & {

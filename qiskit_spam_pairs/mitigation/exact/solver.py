@@ -151,7 +151,7 @@ class ExactSolver:
             for group, matrix in zip(self._dense, self._matrices, strict=True)
         ]
         for qubit in self._factored:
-            rates = self.model.flips[qubit].table.reshape(-1, 2).mean(axis=0, keepdims=True)
+            rates = self.model.flip_factors[qubit].table.reshape(-1, 2).mean(axis=0, keepdims=True)
             steps.append(Step.reading([qubit], np.linalg.pinv(single_qubit_matrices(rates)[0]).T))
         return steps
 

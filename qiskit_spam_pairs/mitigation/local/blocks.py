@@ -46,7 +46,9 @@ class Block:
 
     def __init__(self, model: ReadoutModel, qubits: Sequence[int]) -> None:
         self._model, self.qubits, self.places = model, tuple(qubits), model.places[list(qubits)]
-        self.factors = [model.flips[qubit] for qubit in qubits] + joints_within(model, qubits)
+        self.factors = [model.flip_factors[qubit] for qubit in qubits] + joints_within(
+            model, qubits
+        )
         self.context = tuple(sorted({q for f in self.factors for q in f.scope} - set(qubits)))
         self._scope = np.array(self.qubits + self.context)
         self._powers = (1 << np.arange(len(self._scope))).astype(np.float32)
@@ -151,7 +153,7 @@ def _split(model: ReadoutModel, group: Sequence[int]) -> list[list[int]]:
     """Join qubits along the strongest links first, for as long as the tables stay small."""
     joints = joints_within(model, group)
     links = [(_strength(joint), joint.targets) for joint in joints]
-    for factor in [*(model.flips[qubit] for qubit in group), *joints]:
+    for factor in [*(model.flip_factors[qubit] for qubit in group), *joints]:
         links += [
             (spectator_strength(factor, j), (factor.targets[0], j)) for j in factor.spectators
         ]
@@ -165,7 +167,7 @@ def _split(model: ReadoutModel, group: Sequence[int]) -> list[list[int]]:
             or joined in refused
         ):
             continue
-        factors = [model.flips[qubit] for qubit in joined] + joints_within(model, joined)
+        factors = [model.flip_factors[qubit] for qubit in joined] + joints_within(model, joined)
         bits = len(joined) + len({q for factor in factors for q in factor.scope})
         if bits <= (_MAX_TABLE_BITS if len(ends) == 2 else _MAX_CLUSTER_TABLE_BITS):
             part_of.update(dict.fromkeys(joined, joined))

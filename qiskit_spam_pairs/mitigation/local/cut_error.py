@@ -27,7 +27,7 @@ class CutError:
         model, is_cut = partition.model, partition.is_cut
         contrasts = np.abs([model.contrast(qubit) for qubit in range(model.size)])
         spectators, pairs, varying = np.zeros((3, model.size, model.size))
-        for factor in model.flips + model.pairs:
+        for factor in model.flip_factors + model.pairs:
             ends, contrast = list(factor.targets), contrasts[list(factor.targets)].prod()
             strengths = np.divide(
                 [spectator_strength(factor, j) for j in factor.spectators], contrast
@@ -38,7 +38,7 @@ class CutError:
                 pairs[ends, ends[::-1]] = np.abs(factor.table).max() / contrast
                 is_inexact = is_cut[ends[0], list(factor.spectators)] | is_cut[factor.targets]
                 varying[ends, ends[::-1]] = strengths @ is_inexact
-        self._rates = np.array([factor.table.max() for factor in model.flips]) / contrasts
+        self._rates = np.array([factor.table.max() for factor in model.flip_factors]) / contrasts
         self._cut_spectators, self._loads = spectators * is_cut, spectators.sum(axis=1)
         self._chains = spectators  # of 1 to 8 steps, once this loop is done
         for steps in (1, 2, 4):

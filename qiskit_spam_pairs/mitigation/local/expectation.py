@@ -39,8 +39,8 @@ class _Table:
     @cached_property
     def qubits(self) -> list[int]:
         """The block's qubits whose readings matter."""
-        flips = 1 << np.arange(len(self.block.qubits))[:, None]
-        changes = self.values[np.arange(len(self.values)) ^ flips] - self.values
+        masks = 1 << np.arange(len(self.block.qubits))[:, None]
+        changes = self.values[np.arange(len(self.values)) ^ masks] - self.values
         return np.array(self.block.qubits)[np.abs(changes).max(axis=1) > _ROUNDING].tolist()
 
     @cached_property

@@ -25,7 +25,9 @@ Hashes = NDArray[np.uint64]
 # Counts that a pair must pass on to be kept. The inverse amplifies what is dropped, so the bound
 # falls with the share of the shots that have no error. It then stays well below shot noise.
 _NEGLIGIBLE_IF_NO_ERRORS, _NEGLIGIBLE_RANGE = 0.025, (0.002, 0.01)
-_LEAST_RATE = 1.05  # times that bound, so that even a string seen once meets all single flips
+_MARGIN_OVER_BOUND = (
+    1.05  # times that bound, so that even a string seen once meets all single flips
+)
 # Shot noise, in counts, grows as the root of the shots. From here on, so does that bound.
 _MANY_SHOTS = 100_000
 _MOST_RATE = 0.9  # a rate of 1 or more would make every further flip free
@@ -44,10 +46,12 @@ class NearPairs:
     """The likely sets of flips on the asked qubits of a model."""
 
     def __init__(self, model: ReadoutModel, asked: Collection[int]) -> None:
-        rates = np.array([(each.table.mean() + each.table.max()) / 2 for each in model.flips])
+        rates = np.array(
+            [(each.table.mean() + each.table.max()) / 2 for each in model.flip_factors]
+        )
         no_errors = np.prod(1 - rates[list(asked)])
         self._negligible = float(np.clip(_NEGLIGIBLE_IF_NO_ERRORS * no_errors, *_NEGLIGIBLE_RANGE))
-        rates = rates.clip(_LEAST_RATE * self._negligible, _MOST_RATE)
+        rates = rates.clip(_MARGIN_OVER_BOUND * self._negligible, _MOST_RATE)
         self._sets: list[tuple[tuple[int, ...], float]] = [((q,), rates[q]) for q in sorted(asked)]
         for joint in model.joints:
             members, rate = tuple(q for q in joint.targets if q in asked), abs(joint.table).max()

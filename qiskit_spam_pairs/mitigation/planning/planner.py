@@ -105,7 +105,7 @@ class Task:
         return strings.take(places, axis=1) & (np.array(places) >= 0)
 
 
-class Preparer:
+class Planner:
     """A model, with a cache of the subproblems last solved with it."""
 
     def __init__(
@@ -129,7 +129,7 @@ class Preparer:
         if self.model.size in _WARMED_SIZES and not self.model.first_order:
             # A dead qubit or a singular model is reported when someone asks for it.
             with contextlib.suppress(SpamPairsError):
-                self._alone(frozenset(self.model.qubits)).prepare_distribution()
+                self._alone(frozenset(self.model.qubits)).warm_up_distribution()
 
     def task(
         self,

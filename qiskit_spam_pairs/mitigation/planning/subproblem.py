@@ -43,7 +43,7 @@ def neighborhood(
     """The asked qubits with all that affect them, directly or not: the live ones, and the rest."""
     kept, frontier, unread = asked, asked, frozenset[int]()
     while frontier:
-        factors = [model.flips[qubit] for qubit in frontier]
+        factors = [model.flip_factors[qubit] for qubit in frontier]
         factors += [joint for joint in model.joints if kept.issuperset(joint.targets)]
         reached = frozenset(qubit for factor in factors for qubit in factor.spectators) - kept
         frontier, unread = reached & live, unread | reached - live
@@ -119,7 +119,7 @@ class Subproblem:
         self.system, self.model = system, system.model
         self.asked = sorted(self.model.index_of[qubit] for qubit in qubits)
 
-    def prepare_distribution(self) -> None:
+    def warm_up_distribution(self) -> None:
         """Compute now what a first local distribution would have to."""
         nothing = np.zeros((1, self.model.size), dtype=np.uint8)
         first = np.zeros(1, dtype=np.intp)

@@ -51,11 +51,11 @@ class ProductSum:
         operators[:, bits] = 0
         return ProductSum(operators[coefficients != 0], coefficients[coefficients != 0])
 
-    def effects_of(self, flips: Bits) -> Bits:
+    def effects_of(self, masks: Bits) -> Bits:
         """Rows that are equal wherever flips of the bits, (R, bits), give the same observable."""
         is_z = self.operators == _Z
-        signs = (flips.astype(np.float32) @ is_z.T.astype(np.float32) % 2).astype(np.uint8)
-        return np.hstack([signs, flips[:, (self.operators >= PROJECTOR_ON_ZERO).any(axis=0)]])
+        signs = (masks.astype(np.float32) @ is_z.T.astype(np.float32) % 2).astype(np.uint8)
+        return np.hstack([signs, masks[:, (self.operators >= PROJECTOR_ON_ZERO).any(axis=0)]])
 
     def bounds(self) -> tuple[float, float]:
         """Values that the observable cannot go below and above."""
@@ -91,14 +91,14 @@ def values_on(observable: Observable, strings: Bits) -> Floats:
     return total
 
 
-def flipped(observable: Observable, flips: Bits) -> Observable:
-    """O(x XOR flips). That negates a Z, and swaps the two projectors."""
+def flipped(observable: Observable, mask: Bits) -> Observable:
+    """O(x XOR mask). That negates a Z, and swaps the two projectors."""
     if not isinstance(observable, ProductSum):
-        return lambda strings: observable(strings ^ flips)
+        return lambda strings: observable(strings ^ mask)
     operators = observable.operators
-    signs = 1 - 2.0 * (((operators == _Z) & flips).sum(axis=1) % 2)
+    signs = 1 - 2.0 * (((operators == _Z) & mask).sum(axis=1) % 2)
     return ProductSum(
-        operators ^ (flips & (operators >= PROJECTOR_ON_ZERO)), observable.coefficients * signs
+        operators ^ (mask & (operators >= PROJECTOR_ON_ZERO)), observable.coefficients * signs
     )
 
 

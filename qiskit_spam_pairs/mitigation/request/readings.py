@@ -38,9 +38,9 @@ class Readings:
         outputs: For each bit of the result, its physical qubit, or None for a constant 0.
         shots: The number of shots, if known.
         maybe_active: Unmeasured physical qubits for which there is reason to doubt "idle".
-        blocks: The number of twirling blocks, each of which shares its random gates, or 0.
+        randomizations: The number of groups of shots that share their twirling gates, or 0.
         in_order: Whether the tally has a row per shot, in the order in which they were taken.
-        flips: For each row, the outputs to flip after the correction, (R, outputs). That undoes a
+        masks: For each row, the outputs to flip after the correction, (R, outputs). That undoes a
             twirling mask, and sets a mid-circuit clbit to what it read.
     """
 
@@ -49,9 +49,9 @@ class Readings:
     outputs: Sequence[int | None]
     shots: float | None
     maybe_active: Collection[int] = ()
-    blocks: int = 0
+    randomizations: int = 0
     in_order: bool = False
-    flips: Bits | None = None
+    masks: Bits | None = None
     selection: Selection | None = None
 
     @cached_property
@@ -62,21 +62,21 @@ class Readings:
         return np.array([shares, shares * ones])
 
     def only(self, rows: Ints) -> Readings:
-        """Some of the rows, without their flips."""
+        """Some of the rows, without their masks."""
         tally = Tally(self.tally.bits[rows], self.tally.counts[rows])
         shots = self.shots and self.shots * tally.total / self.tally.total
-        return replace(self, tally=tally, shots=shots, flips=None, in_order=False)
+        return replace(self, tally=tally, shots=shots, masks=None, in_order=False)
 
-    def by_flips(self) -> Iterator[tuple[Readings, Bits | None, float]]:
-        """The rows that have the same flips, those flips, and their share of the shots."""
-        if self.flips is None:
+    def by_mask(self) -> Iterator[tuple[Readings, Bits | None, float]]:
+        """The rows that have the same mask, that mask, and their share of the shots."""
+        if self.masks is None:
             yield self, None, 1.0
             return
-        patterns, owner = distinct_rows(self.flips)
+        patterns, owner = distinct_rows(self.masks)
         groups = np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner))[:-1])
-        for flips, rows in zip(patterns, groups, strict=True):
+        for mask, rows in zip(patterns, groups, strict=True):
             part = self.only(rows)
-            yield part, flips, part.tally.total / self.tally.total
+            yield part, mask, part.tally.total / self.tally.total
 
 
 def require_kept(fraction: float, error: float) -> None:

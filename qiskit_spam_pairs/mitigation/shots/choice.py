@@ -10,7 +10,7 @@ import numpy as np
 from ...bits import Bits, Tally, distinct_rows
 from ...errors import SpamPairsError
 from ..distributions import correct_distribution
-from ..planning.planner import Options, Preparer
+from ..planning.planner import Options, Planner
 from ..request.readings import Readings
 from .flipping import undo_steps
 from .matching import match
@@ -18,13 +18,15 @@ from .rounding import share_out
 from .steps import steps_to_undo
 
 MAX_BITS = 1 << 32  # shots times bits; counts can stand for more than any memory holds
-_FEW_SEEN_ONCE = 0.04  # the share of the shots up to which `probabilities` is the less biased
+_MOST_SEEN_ONCE_IF_PEAKED = (
+    0.04  # the share of the shots up to which `probabilities` is the less biased
+)
 _MATCHED_STRINGS = 4096  # mid-circuit clbits add strings, and each outcome costs a correction
 _MATCHED_BITS = 12  # wider peaks lie far apart, and matching their noise would change many bits
 
 
 def correct_shots(
-    preparer: Preparer,
+    planner: Planner,
     readings: Readings,
     options: Options,
     rng: np.random.Generator,
@@ -36,21 +38,21 @@ def correct_shots(
     final = [place for place, qubit in enumerate(readings.outputs) if qubit is not None]
     columns = [readings.column_of[qubit] for qubit in readings.outputs if qubit is not None]
     outputs[:, final] = readings.tally.bits[:, columns]
-    if readings.flips is not None:
-        outputs ^= readings.flips
+    if readings.masks is not None:
+        outputs ^= readings.masks
     as_read = np.delete(outputs, final, axis=1)
     as_read = as_read[:, as_read.any(axis=0)]
 
     if len(final) > _MATCHED_BITS or not _mostly_repeat(outputs):
-        outputs[:, final] = _by_flipping(preparer, readings, options, as_read, rng, advance)
+        outputs[:, final] = _by_flipping(planner, readings, options, as_read, rng, advance)
         return outputs
     # Each outcome of the mid-circuit clbits keeps its own shots.
     branches = distinct_rows(as_read)[1]
     for branch in range(branches.max() + 1):
         rows = np.flatnonzero(branches == branch)
-        flips = None if readings.flips is None else readings.flips[rows]
-        part = replace(readings.only(rows), flips=flips)
-        found = correct_distribution(preparer, part, options, "projection", None)
+        row_masks = None if readings.masks is None else readings.masks[rows]
+        part = replace(readings.only(rows), masks=row_masks)
+        found = correct_distribution(planner, part, options, "projection", None)
         outputs[rows] = match(outputs[rows], found.strings, found.values, rng)
     advance(1)
     return outputs
@@ -59,11 +61,11 @@ def correct_shots(
 def _mostly_repeat(shots: Bits) -> bool:
     counts = np.bincount(distinct_rows(shots)[1])
     seen_once = int(np.count_nonzero(counts == 1))
-    return len(counts) <= _MATCHED_STRINGS and seen_once <= _FEW_SEEN_ONCE * len(shots)
+    return len(counts) <= _MATCHED_STRINGS and seen_once <= _MOST_SEEN_ONCE_IF_PEAKED * len(shots)
 
 
 def _by_flipping(
-    preparer: Preparer,
+    planner: Planner,
     readings: Readings,
     options: Options,
     as_read: Bits,
@@ -71,14 +73,14 @@ def _by_flipping(
     advance: Callable[[float], object],
 ) -> Bits:
     """The corrected outputs that hold a qubit. Their measured neighbours are corrected too."""
-    task = preparer.task(readings, readings.outputs, options)
+    task = planner.task(readings, readings.outputs, options)
     model, bits = task.subproblem.model, task.tally.bits
     final = [place for place, qubit in enumerate(readings.outputs) if qubit is not None]
     asked = [model.index_of[qubit] for qubit in readings.outputs if qubit is not None]
     masks = None
-    if readings.flips is not None and readings.flips[:, final].any():
+    if readings.masks is not None and readings.masks[:, final].any():
         masks = np.zeros_like(bits)
-        masks[:, asked] = readings.flips[:, final]
+        masks[:, asked] = readings.masks[:, final]
         bits = bits ^ masks
     steps = steps_to_undo(model, rng)
     shots = np.hstack([bits, as_read])
@@ -103,5 +105,5 @@ def _shot_by_shot(readings: Readings, rng: np.random.Generator) -> Readings:
         )
     counts = share_out(tally.counts, shots, rng)
     rows = rng.permutation(np.repeat(np.arange(len(counts)), counts))
-    flips = None if readings.flips is None else readings.flips[rows]
-    return replace(readings, tally=Tally(tally.bits[rows], np.ones(shots)), flips=flips)
+    row_masks = None if readings.masks is None else readings.masks[rows]
+    return replace(readings, tally=Tally(tally.bits[rows], np.ones(shots)), masks=row_masks)

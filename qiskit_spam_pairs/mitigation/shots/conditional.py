@@ -22,7 +22,7 @@ _CONVERGED = 0.1  # in log-likelihood, where one standard error of a weight is 0
 _HALVINGS = 8
 _LARGEST_LOGIT = 16  # single precision cannot tell a chance any nearer to 1 from 1
 _LEAST_CHANCE = 1e-5  # of a reading, so that one which the model rules out has a finite cost
-_ROUNDING = 1e-4  # the share of a feature's variance below which it repeats the chosen ones
+_REDUNDANT_SHARE = 1e-4  # the share of a feature's variance below which it repeats the chosen ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +132,9 @@ def _promising(
     scores -= np.linalg.solve(root, scores[chosen] - _RIDGE * fit.weights) @ explained
     new: list[int] = []
     while len(new) < _CHOSEN_PER_ROUND:
-        variances = np.maximum(squares - (explained**2).sum(axis=0), _ROUNDING * squares) + _RIDGE
+        variances = (
+            np.maximum(squares - (explained**2).sum(axis=0), _REDUNDANT_SHARE * squares) + _RIDGE
+        )
         tests = scores**2 / variances
         tests[barred + chosen + new] = 0
         best = int(tests.argmax())
@@ -175,4 +177,4 @@ def _evaluate(bit: NoisyBit, features: Floats, weights: Floats) -> _Fit:
 
 def _with_ridge(information: Floats) -> Floats:
     """Also covers the rounding of single precision, so that the matrix stays positive."""
-    return information.astype(float) + np.diag(_RIDGE + _ROUNDING * information.diagonal())
+    return information.astype(float) + np.diag(_RIDGE + _REDUNDANT_SHARE * information.diagonal())

@@ -70,27 +70,29 @@ class _Debt:
 
     Attributes:
         expected: The number of unlikely readings that the model and the fits expect.
-        flips: How many of those were not found.
+        missing: How many of those were not found.
         left: For each step, its targets, and the shots that kept an unlikely reading.
     """
 
     expected: float = 0.0
-    flips: float = 0.0
+    missing: float = 0.0
     left: list[tuple[Qubits, Ints]] = field(default_factory=list)
 
     def settle(self, shots: Shots, rng: np.random.Generator) -> None:
-        if self.flips <= 0:
+        if self.missing <= 0:
             return
         counts: Floats = np.array([len(rows) for _, rows in self.left], float)
-        if self.flips - counts.sum() > max(self.expected / 2, _FAR_IN_ERRORS * self.expected**0.5):
+        if self.missing - counts.sum() > max(
+            self.expected / 2, _FAR_IN_ERRORS * self.expected**0.5
+        ):
             warn(
-                f"These shots show about {self.expected - self.flips:.0f} misreadings where the "
+                f"These shots show about {self.expected - self.missing:.0f} misreadings where the "
                 f"calibration expects {self.expected:.0f}. Likely causes: they were selected or "
                 "corrected beforehand; the bits are not from the qubits named; the calibration is "
                 "stale; or it holds preparation errors (use `separate_preparation`)."
             )
-        if self.flips < counts.sum():
-            counts -= project(counts, counts.sum() - self.flips)
+        if self.missing < counts.sum():
+            counts -= project(counts, counts.sum() - self.missing)
         for (targets, rows), count in zip(self.left, round_at_random(counts, rng), strict=True):
             shots.flip(targets, rng.permutation(rows)[:count])
 
@@ -129,5 +131,5 @@ def _undo(
     misread = np.where(is_low, bit.rise, 1 - bit.rise - bit.contrast)
     is_certain = np.minimum(was_one, 1 - was_one) < misread + _BY_CHANCE / len(read)
     debt.expected += float(np.where(is_low, reads_one, 1 - reads_one) @ is_certain)
-    debt.flips += float(np.where(is_low, reads_one - read, read - reads_one) @ is_certain)
+    debt.missing += float(np.where(is_low, reads_one - read, read - reads_one) @ is_certain)
     debt.left.append((targets, np.flatnonzero(is_certain & (read == is_low) & ~is_flipped)))

@@ -12,7 +12,7 @@ from ...model.factor import Factor
 from ...model.generators import Qubits, chance_of, covering_rate, subsets
 from ...model.readout_model import ReadoutModel
 
-_LEAST_RATE = 5e-4  # a rarer joint flip is undone as single flips; each step costs a fit
+_RAREST_JOINT_FLIP = 5e-4  # a rarer joint flip is undone as single flips; each step costs a fit
 _MOST_JOINT_CHANCE = 0.25  # more is noise on a nearly dead qubit, and could not be inverted
 
 
@@ -78,7 +78,7 @@ def steps_to_undo(model: ReadoutModel, rng: np.random.Generator) -> list[Step]:
         shifts = None
         if weak is not None and weak.has_shifts:
             shifts = weak.offsets[qubit, :, None], weak.effects[:, qubit].astype(np.float32)
-        steps.append(Step((qubit,), tuple(joints[qubit,]), model.flips[qubit], shifts))
+        steps.append(Step((qubit,), tuple(joints[qubit,]), model.flip_factors[qubit], shifts))
     return steps
 
 
@@ -91,7 +91,7 @@ def _covering_rates(model: ReadoutModel) -> list[Factor]:
         replace(each, table=covering_rate(qubits, each.table, means, contrasts))
         for qubits, each in named.items()
     ]
-    return [rate for rate in rates if np.abs(rate.table).max() > _LEAST_RATE]
+    return [rate for rate in rates if np.abs(rate.table).max() > _RAREST_JOINT_FLIP]
 
 
 def _spectators_first(model: ReadoutModel, rng: np.random.Generator) -> list[int]:
@@ -104,5 +104,7 @@ def _spectators_first(model: ReadoutModel, rng: np.random.Generator) -> list[int
             order[stack.pop()] = None
         else:
             seen.add(stack[-1])
-            stack += [other for other in model.flips[stack[-1]].spectators if other not in seen]
+            stack += [
+                other for other in model.flip_factors[stack[-1]].spectators if other not in seen
+            ]
     return list(order)

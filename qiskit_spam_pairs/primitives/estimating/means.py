@@ -29,7 +29,7 @@ def flip_rates(mitigator: PairCorrelatedMitigator) -> Floats:
 def rate_variances(mitigator: PairCorrelatedMitigator, qubits: Sequence[int]) -> Floats:
     """The variance of each of these qubits' flip rates, averaged over its two states."""
     model = calibration_of(mitigator).model
-    factors = [model.flips[model.index_of[qubit]] for qubit in qubits]
+    factors = [model.flip_factors[model.index_of[qubit]] for qubit in qubits]
     return np.array(
         [sum(model.average(each, own)[1] ** 2 for own in (0, 1)) / 2 for each in factors]
     )
@@ -52,14 +52,14 @@ def readings_of(
 def part_of_mean(
     mitigator: PairCorrelatedMitigator, readings: Readings, observable: ProductSum
 ) -> Part:
-    return measure(corrector_of(mitigator).preparer, readings, observable, Options()).summary()
+    return measure(corrector_of(mitigator).planner, readings, observable, Options()).summary()
 
 
 def mean_and_error(
     mitigator: PairCorrelatedMitigator, parts: Sequence[Part]
 ) -> tuple[float, float]:
     """Of a sum of parts that have shots of their own, but share the calibration."""
-    return sum_of_means(corrector_of(mitigator).preparer, parts)[:2] if parts else (0.0, 0.0)
+    return sum_of_means(corrector_of(mitigator).planner, parts)[:2] if parts else (0.0, 0.0)
 
 
 def calibration_variance(mitigator: PairCorrelatedMitigator, parts: Sequence[Part]) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...bits import Floats, Ints
 
-FEWEST_SHOTS = 64  # one twirling block, and enough for a basis to give its own error bar
+FEWEST_SHOTS = 64  # one randomization, and enough for a basis to give its own error bar
 _SHOTS_PER_JOB = 8000  # what the two seconds that IBM charges for a job would buy
 _GRID = 2 ** (1 / 8)  # levels are chosen among the powers of this, which are 9% apart
 

@@ -7,7 +7,7 @@ from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, SpamPairsWarning
 from qiskit_spam_pairs.mitigation.local import blocks, near_pairs
-from qiskit_spam_pairs.mitigation.planning import planner as preparer
+from qiskit_spam_pairs.mitigation.planning import planner
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, crowded_backend, reference_backend
 
 from ...support.devices import (
@@ -43,7 +43,7 @@ def test_cut_links_stay_within_the_reported_error(strength, block_size, monkeypa
     monkeypatch.setattr(blocks, "_MAX_BLOCK_QUBITS", block_size)
     backend, mitigator = chain_calibration(11, strength)
     mitigator = PairCorrelatedMitigator(**mitigator.settings)
-    monkeypatch.setattr(preparer, "_WORST_OVER_USUAL", np.inf)  # its warning has its own test
+    monkeypatch.setattr(planner, "_WORST_OVER_USUAL", np.inf)  # its warning has its own test
     for counts in (
         few_strings(backend, rng),
         to_counts(backend.read_out(ghz_states(11, 20_000, rng), seed=rng)),
