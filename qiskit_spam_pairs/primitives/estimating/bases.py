@@ -19,7 +19,7 @@ from qiskit.transpiler.passes import BasisTranslator, Optimize1qGatesDecompositi
 
 from ...bits import Ints
 from ...inputs.measurement_map import MeasurementMap
-from . import means
+from . import numerics
 
 REGISTER = "pair_correlated"
 # Each letter of an observable is read in the basis of a Pauli, where it is diagonal.
@@ -69,7 +69,7 @@ class Terms:
         return np.stack([each.ravel() for each in np.broadcast_arrays(*indices)], axis=1)
 
     @cached_property
-    def diagonals(self) -> list[dict[int, means.ProductSum]]:
+    def diagonals(self) -> list[dict[int, numerics.ProductSum]]:
         """For each observable, its terms in each of the bases that it needs, once rotated."""
         diagonals = []
         for observable in self.observables:
@@ -77,7 +77,7 @@ class Terms:
             for label, value in observable.items():
                 term = label.translate(_DIAGONAL_OF), value
                 by_basis.setdefault(self.basis_of[label], []).append(term)
-            diagonals.append({basis: means.diagonal(own) for basis, own in by_basis.items()})
+            diagonals.append({basis: numerics.diagonal(own) for basis, own in by_basis.items()})
         return diagonals
 
     @cached_property

@@ -13,7 +13,7 @@ from qiskit.transpiler import Target
 from ...bits import Floats, Ints
 from ...errors import SpamPairsError, warn
 from ...mitigator import PairCorrelatedMitigator
-from . import means
+from . import numerics
 from .bases import Terms
 from .shot_split import Need
 
@@ -109,10 +109,10 @@ def expected_readout(
         error = max(_ASSUMED_ERROR, getattr(listed.get((qubit,)), "error", None) or 0)
         found[qubit] = error, 2 * error * (1 - error) / calibration_shots
     if mitigator is not None:
-        errors = dict(zip(mitigator.qubits, means.flip_rates(mitigator).mean(1), strict=True))
+        errors = dict(zip(mitigator.qubits, numerics.flip_rates(mitigator).mean(1), strict=True))
         known, shots = [qubit for qubit in qubits if qubit in errors], mitigator.provenance.shots
         scale = shots / calibration_shots if shots else 1
-        for qubit, variance in zip(known, means.rate_variances(mitigator, known), strict=True):
+        for qubit, variance in zip(known, numerics.rate_variances(mitigator, known), strict=True):
             found[qubit] = errors[qubit], scale * variance
     return found
 

@@ -19,7 +19,7 @@ from ...mitigator import PairCorrelatedMitigator
 from ...providers.devices import most_shots
 from ...providers.settings import Settings
 from ..request import Order, Outcome, Request
-from . import means
+from . import numerics
 from .bases import REGISTER, Terms
 from .precision import DEFAULT_PRECISION, MARGIN, MOST_SHOTS, aims, calibration_advice
 from .shot_split import FEWEST_SHOTS, Need, split_shots
@@ -39,7 +39,7 @@ class _Measured:
         shots: Those of each basis at each of its points, (B,).
     """
 
-    parts: list[list[means.Part]]
+    parts: list[list[numerics.Part]]
     variances: Floats
     shots: Floats
 
@@ -60,7 +60,7 @@ class EstimatorRequest(Request):
     has_budget: bool
     circuits: Sequence[SamplerPub] = ()
     route: Route | None = None
-    _parts: dict[tuple[int, int], dict[int, means.Part]] = field(default_factory=dict)
+    _parts: dict[tuple[int, int], dict[int, numerics.Part]] = field(default_factory=dict)
 
     def describe(self, settings: Settings) -> dict[str, Any]:
         pubs = [{each.name: getattr(pub, each.name) for each in fields(pub)} for pub in self.pubs]
@@ -115,7 +115,7 @@ class EstimatorRequest(Request):
         results, misses = [], []
         for terms, measured in self._measured(outcome, mitigator):
             means = [
-                means.mean_and_error(mitigator, parts) if mitigator else (0.0, 0.0)
+                numerics.mean_and_error(mitigator, parts) if mitigator else (0.0, 0.0)
                 for parts in measured.parts
             ]
             values, errors = np.reshape(means, (-1, 2)).T
@@ -177,7 +177,7 @@ class EstimatorRequest(Request):
     ) -> Iterator[tuple[Terms, _Measured]]:
         first_slot = 0
         for terms in self.pubs:
-            parts: list[list[means.Part]] = [[] for _ in terms.entries]
+            parts: list[list[numerics.Part]] = [[] for _ in terms.entries]
             variances = np.zeros((len(parts), terms.num_bases))
             shots = np.zeros(terms.num_bases)
             for basis in range(terms.num_bases):
@@ -207,18 +207,18 @@ def _repeats(shots: int, points: int, settings: Settings, cap: int | None) -> tu
 
 def _parts_in(
     result: PubResult, terms: Terms, basis: int, mitigator: PairCorrelatedMitigator
-) -> dict[int, means.Part]:
+) -> dict[int, numerics.Part]:
     """By entry, what one result of one basis adds to its mean."""
     bits = result.data[REGISTER]
     own = PubResult(DataBin(**{REGISTER: bits}, shape=bits.shape), result.metadata)
-    readings = means.readings_of(own, terms.outline, mitigator)
+    readings = numerics.readings_of(own, terms.outline, mitigator)
     at_point = dict(zip(terms.points[basis], readings, strict=True))
     return {
-        entry: means.part_of_mean(mitigator, at_point[point], diagonal)
+        entry: numerics.part_of_mean(mitigator, at_point[point], diagonal)
         for entry, (point, observable) in enumerate(terms.entries.tolist())
         if (diagonal := terms.diagonals[observable].get(basis)) is not None
     }
 
 
 def _calibration_variances(mitigator: PairCorrelatedMitigator, measured: _Measured) -> Floats:
-    return np.array([means.calibration_variance(mitigator, parts) for parts in measured.parts])
+    return np.array([numerics.calibration_variance(mitigator, parts) for parts in measured.parts])
