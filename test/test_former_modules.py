@@ -1,4 +1,4 @@
-"""What release 0.1 stored still opens. The fixtures were written by that release."""
+"""What the earlier releases stored still opens. Each of them wrote its own fixtures."""
 
 import gzip
 import json
@@ -18,41 +18,54 @@ from qiskit_spam_pairs import PairCorrelatedMitigator
 
 from .support.devices import small_device
 
-FOLDER = Path(__file__).parent / "fixtures" / "release_1"
-EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 from_data = PairCorrelatedMitigator.from_experiment_data
+needs_its_qiskit = pytest.mark.skipif(
+    tuple(map(int, qiskit.__version__.split(".")[:2])) < (2, 6),
+    reason="these pickles hold objects of qiskit 2.6, which earlier versions cannot read",
+)
 
 
-def read(name):
-    return gzip.decompress((FOLDER / name).read_bytes())
+class Release:
+    def __init__(self, name):
+        self.folder = Path(__file__).parent / "fixtures" / name
+        self.expected = json.loads((self.folder / "expected.json").read_text())
+
+    def read(self, name):
+        return gzip.decompress((self.folder / name).read_bytes())
+
+    def assert_is_its_mitigator(self, mitigator):
+        expected = self.expected
+        assert mitigator.assignment_matrix() == pytest.approx(
+            np.array(expected["matrix"]), abs=1e-12
+        )
+        assert mitigator.expectation_value(expected["counts"]) == pytest.approx(expected["value"])
+
+    def assert_runs(self, experiment):
+        assert experiment.physical_qubits == (2, 0, 1)
+        labels = {circuit.metadata["state_label"] for circuit in experiment.circuits()}
+        assert labels == set(self.expected["labels"])
+        assert from_data(experiment.run(small_device())).qubits == (2, 0, 1)
 
 
-def assert_is_the_stored_mitigator(mitigator):
-    assert mitigator.assignment_matrix() == pytest.approx(np.array(EXPECTED["matrix"]), abs=1e-12)
-    assert mitigator.expectation_value(EXPECTED["counts"]) == pytest.approx(EXPECTED["value"])
+@pytest.fixture(params=["release_1", "release_2"])
+def release(request):
+    return Release(request.param)
 
 
-def assert_runs(experiment):
-    assert experiment.physical_qubits == (2, 0, 1)
-    labels = {circuit.metadata["state_label"] for circuit in experiment.circuits()}
-    assert labels == set(EXPECTED["labels"])
-    assert from_data(experiment.run(small_device())).qubits == (2, 0, 1)
-
-
-def test_pickles():
-    stored = pickle.loads(read("objects.pickle.gz"))
-    assert_is_the_stored_mitigator(stored["mitigator"])
+def test_pickles(release):
+    stored = pickle.loads(release.read("objects.pickle.gz"))
+    release.assert_is_its_mitigator(stored["mitigator"])
     assert stored["verdict"] == stored["mitigator"].verdict
     assert stored["provenance"] == stored["mitigator"].provenance
-    assert stored["value"] == pytest.approx(EXPECTED["value"])
+    assert stored["value"] == pytest.approx(release.expected["value"])
     assert (stored["quasi"].num_bits, stored["probabilities"].method) == (3, "exact")
     assert sum(stored["quasi"].nearest_probability_distribution().values()) == pytest.approx(1)
     assert stored["correlator"].significant.sum() == 1
-    assert_runs(stored["experiment"])
+    release.assert_runs(stored["experiment"])
 
 
 def test_pickles_open_before_the_package_is_imported(tmp_path):
-    verdict = pickle.loads(read("objects.pickle.gz"))["verdict"]
+    verdict = pickle.loads(Release("release_1").read("objects.pickle.gz"))["verdict"]
     former = pickle.dumps(verdict, 0).replace(b"verdict.findings", b"calibration.verdict")
     code = "import pickle, sys; print(pickle.load(sys.stdin.buffer).quality)"
     done = subprocess.run(
@@ -61,33 +74,49 @@ def test_pickles_open_before_the_package_is_imported(tmp_path):
     assert done.stdout.strip() == b"good", done.stderr
 
 
-@pytest.mark.skipif(
-    tuple(map(int, qiskit.__version__.split(".")[:2])) < (2, 6),
-    reason="these pickles hold objects of qiskit 2.6, which earlier versions cannot read",
-)
-def test_pickled_experiment_data_and_backend():
-    stored = pickle.loads(read("framework.pickle.gz"))
-    assert_is_the_stored_mitigator(from_data(stored["data"]))
+@needs_its_qiskit
+def test_pickled_experiment_data_and_backend(release):
+    stored = pickle.loads(release.read("framework.pickle.gz"))
+    release.assert_is_its_mitigator(from_data(stored["data"]))
     rerun = from_data(stored["data"].experiment.run(stored["backend"]))
     assert rerun.neighborhoods == {2: (), 0: (2,), 1: ()}
 
 
-def test_encoded_data():
-    stored = json.loads(read("encoded.json.gz"), cls=ExperimentDecoder)
-    assert_is_the_stored_mitigator(stored["mitigator"])
-    assert_is_the_stored_mitigator(from_data(stored["data"]))
+def test_encoded_data(release):
+    stored = json.loads(release.read("encoded.json.gz"), cls=ExperimentDecoder)
+    release.assert_is_its_mitigator(stored["mitigator"])
+    release.assert_is_its_mitigator(from_data(stored["data"]))
     refitted = from_data(stored["unanalysed"])
-    assert (refitted.neighborhoods[0], refitted.pairs) == ((2,), ((1, 2),))
+    # Release 2, too, fits its measured columns to the data that it stored.
+    expected = {"release_1": ((2,), 1), "release_2": ((1, 2), 3)}[release.folder.name]
+    assert (refitted.neighborhoods[0], len(refitted.pairs)) == expected
+    assert (1, 2) in refitted.pairs
     assert (refitted.provenance.backend, refitted.provenance.twirled) == (
         "correlated_readout",
         False,
     )
-    assert_runs(stored["experiment"])
+    release.assert_runs(stored["experiment"])
 
 
-def test_service_folder(tmp_path):
-    shutil.copytree(FOLDER / "service", tmp_path / "service")
+def test_service_folder(release, tmp_path):
+    shutil.copytree(release.folder / "service", tmp_path / "service")
     service = LocalExperimentService(db_dir=str(tmp_path / "service"))
-    assert_is_the_stored_mitigator(
-        from_data(ExperimentData.load(EXPECTED["experiment_id"], service))
+    release.assert_is_its_mitigator(
+        from_data(ExperimentData.load(release.expected["experiment_id"], service))
     )
+
+
+@needs_its_qiskit
+def test_jobs_samplers_and_bases_of_release_2():
+    release = Release("release_2")
+    stored = pickle.loads(release.read("framework.pickle.gz"))
+    assert PairCorrelatedMitigator.from_jobs(stored["jobs"]).qubits == (2, 0, 1)
+    circuit = qiskit.QuantumCircuit(2)
+    circuit.x(0)
+    circuit.measure_all()
+    assert stored["sampler"].backend() is None
+    assert stored["sampler"].run([circuit]).result()[0].quasi_probabilities()[1] == pytest.approx(1)
+    decoded = json.loads(release.read("encoded.json.gz"), cls=ExperimentDecoder)
+    matrix = decoded["mitigator"].assignment_matrix([2, 0])
+    for basis in (stored["basis"], decoded["basis"]):
+        assert basis.matrix((0, 0), 1, (2, 0)).diagonal() == pytest.approx(matrix[1])

@@ -1,0 +1,45 @@
+"""Within each folder of the package, its files and its folders import one way."""
+
+import ast
+from collections import defaultdict
+from graphlib import CycleError, TopologicalSorter
+from pathlib import Path
+
+import pytest
+
+import qiskit_spam_pairs
+
+
+def imports(package):
+    """Pairs of an importing and an imported module, each as the parts of its path."""
+    for path in package.rglob("*.py"):
+        module = path.relative_to(package).with_suffix("").parts
+        # An `if` at the top of a file holds only the imports that are for type checkers.
+        statements = [s for s in ast.parse(path.read_bytes()).body if not isinstance(s, ast.If)]
+        for node in (node for statement in statements for node in ast.walk(statement)):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                source = (*module[: -node.level], *(node.module or "").replace(".", " ").split())
+                yield from ((module, (*source, alias.name)) for alias in node.names)
+
+
+def one_way_needs(package):
+    needs = defaultdict(set)
+    for importer, imported in imports(package):
+        depth = next(i for i, part in enumerate(importer) if part != imported[i]) + 1
+        needs[importer[:depth]].add(imported[:depth])
+    TopologicalSorter(needs).prepare()  # raises if there is a cycle
+    return needs
+
+
+def test_imports_go_one_way():
+    needs = one_way_needs(Path(qiskit_spam_pairs.__file__).parent)
+    assert ("providers",) in needs["inputs",]
+    assert ("execution",) not in needs["inputs",] | needs["correcting",]
+
+
+def test_folders_that_import_each_other_are_found(tmp_path):
+    for own, other in ("ab", "ba"):
+        (tmp_path / own).mkdir()
+        (tmp_path / own / "user.py").write_text(f"from ..{other}.helper import name")
+    with pytest.raises(CycleError):
+        one_way_needs(tmp_path)
