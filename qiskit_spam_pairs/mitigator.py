@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, NoReturn, overload
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
-from qiskit import QuantumCircuit
-from qiskit.primitives import BitArray
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
-from qiskit_experiments.data_processing import BaseReadoutMitigator, LocalReadoutMitigator
+from qiskit_experiments.data_processing import LocalReadoutMitigator
 from qiskit_experiments.framework import ExperimentData
 from qiskit_experiments.library.tomography.basis import MeasurementBasis
 
@@ -20,7 +18,6 @@ from .arguments import (
     calibrated_qubits,
     coupling_edges,
     index_list,
-    one_of,
     whole_number,
 )
 from .bits import Floats
@@ -34,24 +31,11 @@ from .collecting.stored_results import (
     stored_mitigators,
 )
 from .correcting.corrector import Corrector, read_options
-from .correcting.shots import (
-    Circuits,
-    Clbits,
-    ManyPubs,
-    OnePub,
-    Qubits,
-    Seed,
-    correct_pubs,
-    generator,
-)
+from .correcting.methods import CorrectingMethods
+from .correcting.types import AbsentNeighbors, Counts, JobLike
 from .errors import SpamPairsError, listing, warn
-from .inputs.batches import read_pubs
 from .inputs.calibration_counts import read_calibration_counts
-from .inputs.corrected_data import as_raw
-from .inputs.observables import one_for_each
 from .inputs.preparation_errors import read_preparation_errors
-from .inputs.pubs import KEEP_AS_READ
-from .mitigation.distributions import CORRECTIONS
 from .mitigation.planning.subproblem import require_alive
 from .model.dense import dense_matrix, require_dense_size
 from .model.links import invert
@@ -68,7 +52,7 @@ if TYPE_CHECKING:
     from qiskit.quantum_info import PauliLindbladMap
 
 
-class PairCorrelatedMitigator(BaseReadoutMitigator):
+class PairCorrelatedMitigator(CorrectingMethods):
     """Corrects readout errors that depend on other qubits' states, or that come in pairs.
 
     A mitigator is immutable, picklable and safe to share between threads. Get one from
@@ -95,9 +79,6 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
     Args:
         calibration: The text of a saved calibration, as in :attr:`settings`.
     """
-
-    _calibration: Calibration
-    _corrector: Corrector
 
     def __init__(self, calibration: str | Calibration) -> None:
         if isinstance(calibration, str):
@@ -151,7 +132,9 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         return _with_problems_announced(mitigator)
 
     @classmethod
-    def from_jobs(cls, jobs: Any, qubits: Iterable[int] | None = None) -> PairCorrelatedMitigator:
+    def from_jobs(
+        cls, jobs: JobLike | Iterable[JobLike], qubits: Iterable[int] | None = None
+    ) -> PairCorrelatedMitigator:
         """Wait for a calibration's jobs and fit a mitigator. It needs nothing but the jobs.
 
         If some of the jobs failed, it fits what the others hold, and warns.
@@ -174,7 +157,7 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
     @classmethod
     def from_counts(
         cls,
-        counts: Mapping[Any, Any] | Iterable[tuple[Any, Any]],
+        counts: Mapping[Any, Counts | Sequence[Counts]] | Iterable[tuple[Any, Counts]],
         qubits: Iterable[int] | None = None,
         *,
         neighborhoods: str | int | Mapping[int, Iterable[int]] = "auto",
@@ -265,7 +248,9 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         )
         return dict(zip(self.qubits, zip(*chances, strict=True), strict=True))
 
-    def with_preparation_errors(self, errors: Mapping[int, Any]) -> PairCorrelatedMitigator:
+    def with_preparation_errors(
+        self, errors: Mapping[int, float | Sequence[float]]
+    ) -> PairCorrelatedMitigator:
         """A new mitigator, which keeps preparation errors known from elsewhere out of T.
 
         Args:
@@ -291,294 +276,14 @@ class PairCorrelatedMitigator(BaseReadoutMitigator):
         """The arguments that rebuild this mitigator."""
         return {"calibration": to_text(self._calibration)}
 
-    def quasi_probabilities(
-        self,
-        data: Any,
-        qubits: Any = None,
-        clbits: Iterable[int] | None = None,
-        shots: int | None = None,
-        *,
-        method: str = "auto",
-        absent_neighbors: str | None = None,
-    ) -> Any:
-        """Correct counts by inversion. Some values may be negative.
-
-        The local method returns values for the observed strings only, and leaves a state that
-        is spread over strings seen once as it is; :meth:`correct_shots` corrects that. For
-        averages, use :meth:`expectation_value`.
-
-        Returns:
-            A :class:`MitigatedQuasiDistribution`, or a list of them for a list of counts.
-
-        Example:
-            >>> mitigator = PairCorrelatedMitigator.from_counts(
-            ...     {"0": {"0": 900, "1": 100}, "1": {"0": 200, "1": 800}}
-            ... )
-            >>> quasi = mitigator.quasi_probabilities({"0": 550, "1": 450})
-            >>> print(f"{quasi[0]:.2f} {quasi[1]:.2f}")
-            0.50 0.50
-        """
-        correct = self._corrector.distribution_of(read_options(method, absent_neighbors), None)
-        batch, is_single = self._corrector.read_counts(as_raw(data), qubits, clbits, shots)
-        return correct(batch[0]) if is_single else list(map(correct, batch))
-
-    def probabilities(
-        self,
-        data: Any,
-        qubits: Any = None,
-        clbits: Iterable[int] | None = None,
-        shots: int | None = None,
-        *,
-        correction: str = "projection",
-        iterations: int | None = None,
-        method: str = "auto",
-        absent_neighbors: str | None = None,
-    ) -> Any:
-        """Correct counts to a valid distribution. Averages over it are biased.
-
-        Args:
-            correction: ``"projection"`` gives the distribution nearest to the quasi-probabilities.
-                In the local method it serves the peaks first, before the strings that may be mere
-                misreadings of them. ``"least_squares"`` minimises ``||T p - measured||`` and needs
-                the exact method. ``"bayesian"`` is iterative Bayesian unfolding.
-            iterations: The steps of Bayesian unfolding. By default it runs until it converges.
-
-        Returns:
-            A :class:`MitigatedProbDistribution`, or a list of them for a list of counts.
-        """
-        correction = one_of(correction, "correction", CORRECTIONS)
-        options = read_options(method, absent_neighbors)
-        correct = self._corrector.distribution_of(options, correction, iterations)
-        batch, is_single = self._corrector.read_counts(as_raw(data), qubits, clbits, shots)
-        return correct(batch[0]) if is_single else list(map(correct, batch))
-
-    def expectation_value(
-        self,
-        data: Any,
-        diagonal: Any = None,
-        qubits: Any = None,
-        clbits: Iterable[int] | None = None,
-        shots: int | None = None,
-        *,
-        method: str = "auto",
-        absent_neighbors: str | None = None,
-    ) -> Any:
-        """The corrected mean of a diagonal observable, and its standard error.
-
-        The error includes the shot noise of both the data and the calibration.
-
-        Args:
-            diagonal: A string of I, Z, 0 and 1 (by default all Z); a dict from such strings, or
-                from integers, to coefficients; a ``SparsePauliOp`` or ``SparseObservable``; an
-                array of 2^n values; or a function of a bit string. Beyond 20 qubits, an array or
-                a function gives an approximate value and a warning. A list of observables gives a
-                list of values. With a list of counts, it has one entry for each of them.
-
-        Returns:
-            An :class:`ExpectationValue`, or lists of them that follow the lists given.
-
-        Example:
-            >>> mitigator = PairCorrelatedMitigator.from_counts(
-            ...     {"0": {"0": 900, "1": 100}, "1": {"0": 200, "1": 800}}
-            ... )
-            >>> mean, error = mitigator.expectation_value({"0": 200, "1": 800}, "Z")
-            >>> print(f"{mean:.2f} +- {error:.2f}")
-            -1.00 +- 0.05
-        """
-        options = read_options(method, absent_neighbors)
-        batch, is_single = self._corrector.read_counts(as_raw(data), qubits, clbits, shots)
-        return self._corrector.means_of_counts(batch, is_single, diagonal, options)
-
-    def mitigate(
-        self,
-        data: Any = None,
-        circuit: Any = None,
-        post_select: Any = None,
-        *,
-        qubits: Any = None,
-        clbits: Iterable[int] | str | None = None,
-        shots: int | None = None,
-        correction: str | None = None,
-        method: str = "auto",
-        absent_neighbors: str | None = None,
-        progress: bool = True,
-        pub_result: Any = None,
-    ) -> Any:
-        """Correct a circuit's output, reading from the circuit which qubit each clbit holds.
-
-        Args:
-            data: A job, a result or one pub's result, from a Sampler, the Executor or
-                ``backend.run``. Or counts, memory or a ``BitArray``, or a list of any of those.
-            circuit: The transpiled circuit that ran, or the list of circuits or pubs. A job that
-                holds its own circuits needs none.
-            post_select: Keep only some outcomes: ``{clbit: value}``, or a function of the string
-                of all clbits. Final clbits are selected after the correction, and mid-circuit
-                ones as they were read. The result's ``kept_fraction`` says how much was kept.
-            qubits: In place of ``circuit``, the physical qubit behind each bit.
-            clbits: The clbits to keep, or the name of a register. By default all.
-            correction: As for :meth:`probabilities`. By default, quasi-probabilities.
-            progress: Whether a long batch shows a progress bar on a terminal or in a notebook.
-            pub_result: Another name for ``data``.
-
-        Returns:
-            A distribution, whose bit i is clbit i; for a parameter sweep, an array of them in the
-            sweep's shape. For a job, a whole result or a list, a list with one such entry per pub.
-
-        Example:
-            >>> from qiskit import QuantumCircuit
-            >>> from qiskit_spam_pairs import PairCorrelatedReadoutExperiment
-            >>> from qiskit_spam_pairs.testing import reference_backend
-            >>> backend = reference_backend(2)
-            >>> jobs = PairCorrelatedReadoutExperiment().submit(backend, shots=100_000)
-            >>> mitigator = PairCorrelatedMitigator.from_jobs(jobs)
-            >>> circuit = QuantumCircuit(2)
-            >>> _ = circuit.x(0)
-            >>> circuit.measure_all()
-            >>> (quasi,) = mitigator.mitigate(backend.run(circuit, shots=100_000))
-            >>> print(f"{quasi[0b01]:.2f}")
-            1.00
-        """
-        correction = one_of(correction, "correction", [None, *CORRECTIONS])
-        correct = self._corrector.distribution_of(
-            read_options(method, absent_neighbors), correction
-        )
-        pubs, is_single = read_pubs(
-            _either(data, pub_result),
-            circuit,
-            self._calibration,
-            qubits=qubits,
-            clbits=clbits,
-            shots=shots,
-            post_select=post_select,
-        )
-        results = self._corrector.distributions_of_pubs(pubs, correct, progress)
-        return results[0] if is_single else results
-
-    def expectation_values(
-        self,
-        data: Any = None,
-        circuit: Any = None,
-        diagonal: Any = None,
-        post_select: Any = None,
-        *,
-        qubits: Any = None,
-        clbits: Iterable[int] | str | None = None,
-        shots: int | None = None,
-        method: str = "auto",
-        absent_neighbors: str | None = None,
-        progress: bool = True,
-        pub_result: Any = None,
-    ) -> Any:
-        """Like :meth:`mitigate`, for the mean of ``diagonal``, whose bit i is clbit i.
-
-        An operator that fits the circuit's qubits but not its clbits is taken as laid out. With
-        one pub, a list of observables gives a list of values. With several, the list has one entry
-        for each pub, which may itself be a list.
-
-        Returns:
-            An :class:`ExpectationValue`, or lists of them that follow the lists given.
-        """
-        options = read_options(method, absent_neighbors)
-        pubs, is_single = read_pubs(
-            _either(data, pub_result),
-            circuit,
-            self._calibration,
-            qubits=qubits,
-            clbits=clbits,
-            shots=shots,
-            post_select=post_select,
-        )
-        diagonals = one_for_each(diagonal, len(pubs), is_single)
-        results = self._corrector.means_of_pubs(
-            pubs, diagonals, options, clbits is not None, progress
-        )
-        return results[0] if is_single else results
-
-    @overload
-    def correct_shots(
-        self,
-        data: OnePub,
-        circuit: QuantumCircuit | None = None,
-        *,
-        qubits: Qubits | None = None,
-        clbits: Clbits | None = None,
-        seed: Seed = None,
-        shots: int | None = None,
-        absent_neighbors: str | None = None,
-        progress: bool = True,
-    ) -> BitArray: ...
-
-    @overload
-    def correct_shots(
-        self,
-        data: ManyPubs,
-        circuit: Circuits | None = None,
-        *,
-        qubits: Qubits | None = None,
-        clbits: Clbits | None = None,
-        seed: Seed = None,
-        shots: int | None = None,
-        absent_neighbors: str | None = None,
-        progress: bool = True,
-    ) -> list[BitArray]: ...
-
-    def correct_shots(
-        self,
-        data: OnePub | ManyPubs,
-        circuit: Circuits | None = None,
-        *,
-        qubits: Qubits | None = None,
-        clbits: Clbits | None = None,
-        seed: Seed = None,
-        shots: int | None = None,
-        absent_neighbors: str | None = None,
-        progress: bool = True,
-    ) -> BitArray | list[BitArray]:
-        """As many shots again, distributed as they were before the readout, at any width.
-
-        Few bits change, and the shots keep their order. A single bit is no more often right than
-        before, and the scatter of these shots is not an error bar. For a parity of many qubits,
-        use :meth:`expectation_values`.
-
-        The arguments are those of :meth:`mitigate`. Mid-circuit clbits stay as they were read,
-        with a warning. The readings of a qubit that is read twice in a row are made to agree.
-
-        Args:
-            seed: Makes the result repeat.
-
-        Returns:
-            A ``BitArray`` of the data's shape and shots, whose bit i is clbit i. For a job, a
-            whole result or a list, a list with one for each pub.
-
-        Example:
-            >>> mitigator = PairCorrelatedMitigator.from_counts(
-            ...     {"0": {"0": 900, "1": 100}, "1": {"0": 200, "1": 800}}
-            ... )
-            >>> bits = mitigator.correct_shots({"0": 200, "1": 800}, qubits=[0])
-            >>> bits.num_shots, bits.get_counts()["1"] > 990
-            (1000, True)
-        """
-        options, rng = read_options("auto", absent_neighbors), generator(seed)
-        pubs, is_single = read_pubs(
-            as_raw(data),
-            circuit,
-            self._calibration,
-            qubits=qubits,
-            clbits=clbits,
-            shots=shots,
-            post_select=KEEP_AS_READ,
-        )
-        results = correct_pubs(self._corrector.planner, pubs, options, rng, progress)
-        return results[0] if is_single else results
-
     def assignment_matrix(
-        self, qubits: Iterable[int] | None = None, *, absent_neighbors: str | None = None
+        self, qubits: Iterable[int] | None = None, *, absent_neighbors: AbsentNeighbors = None
     ) -> Floats:
         """The matrix T, indexed [measured, prepared], for up to 14 qubits."""
         return dense_matrix(self._dense_model(qubits, absent_neighbors))
 
     def mitigation_matrix(
-        self, qubits: Iterable[int] | None = None, *, absent_neighbors: str | None = None
+        self, qubits: Iterable[int] | None = None, *, absent_neighbors: AbsentNeighbors = None
     ) -> Floats:
         """The inverse of :meth:`assignment_matrix`."""
         model = self._dense_model(qubits, absent_neighbors)
@@ -716,9 +421,3 @@ def _with_problems_announced(mitigator: PairCorrelatedMitigator) -> PairCorrelat
     if mitigator.verdict.missing_states:
         warn(missing_finding(mitigator.verdict.missing_states))
     return mitigator
-
-
-def _either(data: Any, pub_result: Any) -> Any:
-    if (data is None) == (pub_result is None):
-        raise SpamPairsError("Pass the data to correct, once, as the first argument.")
-    return as_raw(pub_result if data is None else data)

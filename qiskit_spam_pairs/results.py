@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 from qiskit.result import ProbDistribution, QuasiDistribution
@@ -27,9 +27,25 @@ class MitigatedQuasiDistribution(QuasiDistribution):
     num_bits: int
     method: str
     cut_error: float
-    kept_fraction: Any = 1.0
+    kept_fraction: float = 1.0
 
-    def nearest_probability_distribution(self, return_distance: bool = False) -> Any:
+    if TYPE_CHECKING:
+
+        def __getitem__(self, string: int) -> float: ...
+
+    @overload
+    def nearest_probability_distribution(
+        self, return_distance: Literal[False] = False
+    ) -> MitigatedProbDistribution: ...
+
+    @overload
+    def nearest_probability_distribution(
+        self, return_distance: Literal[True]
+    ) -> tuple[MitigatedProbDistribution, float]: ...
+
+    def nearest_probability_distribution(
+        self, return_distance: bool = False
+    ) -> MitigatedProbDistribution | tuple[MitigatedProbDistribution, float]:
         """The nearest probability distribution and, if asked for, the Euclidean distance to it."""
         values = np.fromiter(self.values(), float, len(self))
         projected = project(values)
@@ -45,10 +61,14 @@ class MitigatedProbDistribution(ProbDistribution):
     num_bits: int
     method: str
     cut_error: float
-    kept_fraction: Any = 1.0
+    kept_fraction: float = 1.0
+
+    if TYPE_CHECKING:
+
+        def __getitem__(self, string: int) -> float: ...
 
 
-class ExpectationValue(tuple[Any, Any]):
+class ExpectationValue(tuple[float, float]):
     """The pair (mean, standard error). For a parameter sweep, both are arrays of its shape.
 
     Attributes:
@@ -60,7 +80,7 @@ class ExpectationValue(tuple[Any, Any]):
 
     method: str
     cut_error: float
-    kept_fraction: Any = 1.0
+    kept_fraction: float = 1.0
 
 
 def to_distribution(

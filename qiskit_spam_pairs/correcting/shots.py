@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from typing import Any, Protocol, TypeAlias
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
-from qiskit import ClassicalRegister, QuantumCircuit
-from qiskit.primitives import BitArray, DataBin, PrimitiveResult, PubResult, SamplerPubLike
-from qiskit.result import Result
+from qiskit.primitives import BitArray
 
 from ..bits import pack
 from ..errors import SpamPairsError, listing, warn
@@ -17,20 +14,9 @@ from ..inputs.pubs import Pub
 from ..mitigation.planning.planner import Options, Planner
 from ..mitigation.shots.choice import correct_shots
 from .progress import with_progress
+from .types import Seed
 
 _TICKS_PER_POINT = 100
-
-
-class Job(Protocol):
-    def result(self) -> object: ...
-
-
-OnePub: TypeAlias = PubResult | DataBin | BitArray | Mapping[Any, Any] | Sequence[str]
-ManyPubs: TypeAlias = Job | PrimitiveResult | Result | Sequence[OnePub]
-Circuits: TypeAlias = QuantumCircuit | Sequence[SamplerPubLike]
-Qubits: TypeAlias = Iterable[int] | Mapping[int, int] | Sequence[Iterable[int]]
-Clbits: TypeAlias = Iterable[int] | str | ClassicalRegister
-Seed: TypeAlias = int | np.random.Generator | None
 
 
 def generator(seed: Seed) -> np.random.Generator:

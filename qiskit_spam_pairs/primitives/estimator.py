@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
+from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, PubResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 from qiskit.providers import BackendV2
 
@@ -92,7 +92,7 @@ class PairCorrelatedEstimator(BaseEstimatorV2):
 
     def run(
         self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None
-    ) -> PairCorrelatedJob:
+    ) -> PairCorrelatedJob[PubResult]:
         """Submit the circuits that measure the observables, and return at once.
 
         It warns before it submits if the run costs far more than with Qiskit's Estimator, or if

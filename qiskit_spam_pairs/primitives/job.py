@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from qiskit.primitives import PrimitiveResult, PubResult
 from qiskit.providers import JobStatus
@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from .submission import Submitter
 
 _POLL_SECONDS = 0.1  # as IBM's client does in a Batch
+PubResultT = TypeVar("PubResultT", bound=PubResult)
 
 
 class JobTimeout(SpamPairsError, RuntimeJobTimeoutError, TimeoutError):
@@ -56,7 +57,7 @@ class Part:
         return {"id": self.job.job_id(), "slots": list(self.slots), "refusal": refusal}
 
 
-class PairCorrelatedJob(StatusJob):
+class PairCorrelatedJob(StatusJob, Generic[PubResultT]):
     """Jobs that have been submitted. Nothing runs in the background: ``result`` corrects them.
 
     Its ``job_id`` is the one to give to :func:`retrieve_job`. Once it has finished, it pickles.
@@ -99,7 +100,7 @@ class PairCorrelatedJob(StatusJob):
         """
         return (*(part.job for part in self._parts + self._later_parts), *self._calibration_jobs)
 
-    def result(self, timeout: float | None = None) -> PrimitiveResult:
+    def result(self, timeout: float | None = None) -> PrimitiveResult[PubResultT]:
         """Wait for the jobs, fit any new calibration, and return the results.
 
         After a timeout, Ctrl-C or a dropped connection, call it again. Nothing is submitted twice.

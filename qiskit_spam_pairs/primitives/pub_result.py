@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, overload
 
 from qiskit import QuantumCircuit
 from qiskit.primitives import DataBin, SamplerPubResult
 
+from ..correcting.types import Correction, Diagonal, OwnResultOptions
 from ..errors import SpamPairsError
 from ..inputs.corrected_data import CORRECTED
 from ..mitigator import PairCorrelatedMitigator
+from ..results import ExpectationValue, MitigatedProbDistribution, MitigatedQuasiDistribution
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 
 class PairCorrelatedPubResult(SamplerPubResult):
@@ -54,17 +60,34 @@ class PairCorrelatedPubResult(SamplerPubResult):
         """The shots as they were read."""
         return super().data if self._raw is None else self._raw
 
-    def quasi_probabilities(self, **options: Any) -> Any:
+    def quasi_probabilities(
+        self, **options: Unpack[OwnResultOptions]
+    ) -> MitigatedQuasiDistribution:
         """The corrected distribution. Some values may be negative."""
-        return require_calibration(self).mitigate(self, **options)
+        return require_calibration(self).mitigate(pub_result=self, **options)
 
-    def probabilities(self, *, correction: str = "projection", **options: Any) -> Any:
+    def probabilities(
+        self, *, correction: Correction = "projection", **options: Unpack[OwnResultOptions]
+    ) -> MitigatedProbDistribution:
         """The corrected distribution, made valid. Averages over it are biased."""
-        return require_calibration(self).mitigate(self, correction=correction, **options)
+        return require_calibration(self).mitigate(pub_result=self, correction=correction, **options)
 
-    def expectation_value(self, diagonal: Any = None, **options: Any) -> Any:
+    @overload
+    def expectation_value(  # type: ignore[overload-overlap]
+        self, diagonal: Diagonal = None, **options: Unpack[OwnResultOptions]
+    ) -> ExpectationValue: ...
+
+    @overload
+    def expectation_value(
+        self, diagonal: Sequence[Diagonal], **options: Unpack[OwnResultOptions]
+    ) -> list[ExpectationValue]: ...
+
+    def expectation_value(
+        self, diagonal: Diagonal | Sequence[Diagonal] = None, **options: Unpack[OwnResultOptions]
+    ) -> ExpectationValue | list[ExpectationValue]:
         """The corrected mean of a diagonal observable of the clbits, and its standard error."""
-        return require_calibration(self).expectation_values(self, None, diagonal, **options)
+        mitigator = require_calibration(self)
+        return mitigator.expectation_values(pub_result=self, diagonal=diagonal, **options)
 
 
 def with_corrected_data(

@@ -18,6 +18,7 @@ from ..providers.devices import UnnamedBackend
 from . import release_2
 from .calibrating.keeper import DEFAULT_MAX_AGE, CalibrationKeeper
 from .job import PairCorrelatedJob
+from .pub_result import PairCorrelatedPubResult
 from .routing.routes import frozen, route_to
 from .sampling.request import CorrectedSamplerRequest, SamplerRequest, frozen_pubs
 from .submission import Submitter
@@ -103,7 +104,9 @@ class PairCorrelatedSampler(BaseSamplerV2):
         """Qiskit Experiments looks for it under this name."""
         return self._route.backend
 
-    def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> PairCorrelatedJob:
+    def run(
+        self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None
+    ) -> PairCorrelatedJob[PairCorrelatedPubResult]:
         """Submit the pubs, with a calibration if one is due, and return at once.
 
         Returns:

@@ -59,7 +59,7 @@ class Submitter:
             except BaseException:  # Ctrl-C too: the user gets no job with which to cancel these
                 self._withdraw(parts, before)
                 raise
-            job = PairCorrelatedJob(
+            job: PairCorrelatedJob = PairCorrelatedJob(
                 request, parts, calibration, description["calibration"], submitter=self
             )
         if refused := [part for part in parts if isinstance(part.job, RefusedJob)]:
