@@ -6,20 +6,23 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from qiskit.primitives import BitArray
+from qiskit.primitives import BitArray, SamplerPubResult
 from qiskit.result import Result, marginal_distribution
 from qiskit_experiments.framework import ExperimentData
 from qiskit_ibm_runtime import IBMBackend
 
 from .. import upstream
 from ..errors import SpamPairsError, listing
+from ..inputs.corrected_data import CORRECTED
 from ..providers.devices import stand_in_error
 from ..providers.jobs import (
     DownloadError,
+    StatusJob,
     failure_of,
     fetch_result,
     has_failed,
     keep_result,
+    raw_data,
     status_of,
 )
 from ..providers.run_record import RunRecord, read_run
@@ -80,6 +83,7 @@ def collect_jobs(jobs: Any) -> Collected:
 def collect_experiment_data(data: ExperimentData) -> Collected:
     circuits = []
     recover_downloads(data)
+    require_raw_counts(data)
     for entry in data.data():
         if "counts" not in entry and entry.get("meas_level") == 1:
             raise SpamPairsError(IQ_DATA)
@@ -92,6 +96,17 @@ def collect_experiment_data(data: ExperimentData) -> Collected:
             )
         )
     return Collected(circuits, runs_of(data, {circuit.job_id for circuit in circuits}))
+
+
+def require_raw_counts(data: ExperimentData) -> None:
+    """Other experiments use our Sampler as it is, and the framework reads only its `data`."""
+    jobs = [job for job in data.jobs() if isinstance(job, StatusJob) and job.done()]
+    if any(hasattr(pub, "raw") and CORRECTED in pub.metadata for j in jobs for pub in j.result()):
+        raise SpamPairsError(
+            "This experiment ran on a Sampler with corrected=True, so its counts do not show the "
+            "readout errors. Run it on the backend. For a PairCorrelatedReadoutExperiment, "
+            "`from_jobs(data.jobs())` reads the raw shots."
+        )
 
 
 def runs_of(data: ExperimentData, job_ids: Iterable[str | None]) -> list[RunRecord]:
@@ -135,7 +150,7 @@ def circuits_in(result: Any, job_id: str | None) -> Iterator[CircuitResult]:
         metadata = getattr(pub, "metadata", None)
         labels = metadata.get("circuit_metadata") if isinstance(metadata, Mapping) else None
         if labels and ("state_label" in labels or "composite_metadata" in labels):
-            bits = pub.join_data()
+            bits = SamplerPubResult(raw_data(pub)).join_data()
             if not isinstance(bits, BitArray):
                 raise SpamPairsError(IQ_DATA)
             for own, counts in _components(labels, bits):

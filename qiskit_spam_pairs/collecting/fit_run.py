@@ -17,7 +17,7 @@ from ..inputs.priors import require_applicable
 from ..provenance import Provenance
 from ..storage.saved_format import from_packed_text
 from .calibration_run import CalibrationRun
-from .collection import runs_of
+from .collection import require_raw_counts, runs_of
 
 
 def fit_run(
@@ -59,6 +59,7 @@ def _with_device_of(prior: Calibration, origin: Provenance, qubits: Sequence[int
 
 def completed_from_parent(calibration: Calibration, parent: ExperimentData) -> Calibration:
     """Add what only a composite's jobs know, which the framework hides from its components."""
+    require_raw_counts(parent)
     origin = calibration.provenance
     runs = runs_of(parent, origin.job_ids) if origin.twirled is None else []
     if not runs or runs[0].settings is None:

@@ -54,8 +54,15 @@ class Route:
         return isinstance(self.backend, IBMBackend) and is_runtime_sampler(self.sampler)
 
 
+def unwrapped(sampler: Any) -> Any:
+    """The Sampler under one of ours, which would calibrate too, and might correct the shots."""
+    route = getattr(sampler, "_route", None)
+    return route.sampler if isinstance(route, Route) else sampler
+
+
 def resolve_backend(backend: Any, sampler: Any, fallback: BackendV2 | None = None) -> BackendV2:
     """The backend that the circuits must be transpiled for."""
+    sampler = unwrapped(sampler)
     own = upstream.backend_of_sampler(sampler)
     is_named = isinstance(backend, IBMBackend) and isinstance(own, BackendV2)
     if is_named and backend.name != own.name:
@@ -84,7 +91,7 @@ def choose_route(
         raise SpamPairsError(DRY_RUN)
     if backend_run or (sampler is None and not is_from_ibm(backend)):
         return _direct_route(backend, sampler, options)
-    seed = None
+    seed, sampler = None, unwrapped(sampler)
     if sampler is None:
         sampler = SamplerV2(backend)
         seed = None if isinstance(backend, IBMBackend) else options.pop("seed_simulator", None)

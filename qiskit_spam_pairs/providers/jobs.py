@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from qiskit import QuantumCircuit
-from qiskit.primitives import BasePrimitiveJob, PrimitiveResult, SamplerPubResult
+from qiskit.primitives import BasePrimitiveJob, DataBin, PrimitiveResult, SamplerPubResult
 from qiskit.providers import BackendV2, JobStatus, JobV1
 from qiskit.result import Result
 from qiskit.result.models import ExperimentResultData
@@ -86,6 +86,11 @@ def fetch_result(job: Any) -> Any:
     if isinstance(job.result, _KeptResult):
         return job.result()
     return _retrying(job, job.result)
+
+
+def raw_data(pub: Any) -> DataBin:
+    """A pub's shots as they were read. Our own Sampler's `data` may be corrected."""
+    return pub.raw if hasattr(pub, "raw") else pub.data
 
 
 def keep_result(job: Any) -> Any:
@@ -188,7 +193,7 @@ class _LabelledPubsJob(StatusJob):
     def result(self) -> PrimitiveResult:
         result = self._job.result()
         pubs = [
-            SamplerPubResult(pub.data, {**pub.metadata, "circuit_metadata": labels})
+            SamplerPubResult(raw_data(pub), {**pub.metadata, "circuit_metadata": labels})
             for pub, labels in zip(result, self._labels, strict=True)
         ]
         return PrimitiveResult(pubs, result.metadata)
