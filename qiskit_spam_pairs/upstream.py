@@ -7,12 +7,14 @@ from __future__ import annotations
 
 import copy
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from qiskit.primitives import PrimitiveJob
+from qiskit.primitives import BackendSamplerV2, PrimitiveJob
+from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_experiments.framework import BaseExperiment, ExperimentData
 from qiskit_ibm_runtime import Session
+from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 from qiskit_ibm_runtime.utils.default_session import get_cm_session
 
 
@@ -43,6 +45,33 @@ def with_seed(sampler: Any, seed: Any) -> Any:
     twin = copy.copy(sampler)
     twin._seed = seed
     return twin
+
+
+def is_plain_backend_sampler(sampler: Any) -> bool:
+    """Whether it runs and reads its pubs just as ``BackendSamplerV2`` does."""
+    steps = "run", "_run", "_run_pubs", "_postprocess_pub"
+    return all(getattr(type(sampler), n, None) is getattr(BackendSamplerV2, n) for n in steps)
+
+
+def with_pub_runner(sampler: Any, run_pubs: Callable[[Any, Any, int], list[Any]]) -> Any:
+    """A copy of a subclass of ``BackendSamplerV2``, with this in place of the base's own step.
+
+    One that reads the backend's results in its own way is left as it is.
+    """
+    kind = type(sampler)
+    if kind._postprocess_pub is not BackendSamplerV2._postprocess_pub:
+        return sampler
+    base = type(kind.__name__, (BackendSamplerV2,), {"_run_pubs": run_pubs})
+    twin = copy.copy(sampler)
+    twin.__class__ = type(kind.__name__, (kind, base), {"__module__": kind.__module__})
+    return twin
+
+
+def settle_options(backend: Any) -> None:
+    """A fake backend sets its own ``noise_model`` in its first run, as if the user had."""
+    is_due = isinstance(backend, GenericBackendV2) and backend._sim is None
+    if is_due or (isinstance(backend, FakeBackendV2) and backend.sim is None):
+        backend._setup_sim()
 
 
 def is_about_to_run(job: Any) -> bool:

@@ -12,7 +12,7 @@ from qiskit_experiments.framework import ExperimentData
 from qiskit_ibm_runtime import IBMBackend
 
 from .. import upstream
-from ..errors import SpamPairsError, listing
+from ..errors import SpamPairsError, listing, warn
 from ..inputs.corrected_data import CORRECTED
 from ..providers.devices import stand_in_error
 from ..providers.jobs import (
@@ -173,4 +173,9 @@ def _checked_run(job: Any, result: Any) -> RunRecord:
     run = read_run(job, result)
     if run.is_stand_in:
         raise stand_in_error(run.backend)
+    if run.is_undated:
+        warn(
+            f"IBM could not be asked when job {run.job_id} ran, so the calibration's age is a "
+            "guess. Get the job again when the connection is back."
+        )
     return run

@@ -16,7 +16,7 @@ from ..providers.run_record import RunRecord
 from ..providers.settings import Settings
 from .pubs import Pub
 
-_STALE_AFTER = timedelta(hours=4)  # rates have usually drifted beyond the error bars by then
+STALE_AFTER = timedelta(hours=4)  # rates have usually drifted beyond the error bars by then
 _SIGNIFICANT = 4  # standard errors
 _ODDS_AGAINST_MASKS = 20  # needed before an ambiguous pub passes as untwirled
 _NO_GATES = {"barrier", "delay", "measure", "reset", "store", "box", "id", "global_phase"}
@@ -43,7 +43,7 @@ def time_apart(run: RunRecord, origin: Provenance) -> timedelta:
 
 def old_age(run: RunRecord, origin: Provenance) -> str | None:
     """What to say of a calibration that the user chose, if it is too old for this job."""
-    if (gap := time_apart(run, origin)) <= _STALE_AFTER:
+    if (gap := time_apart(run, origin)) <= STALE_AFTER:
         return None
     return (
         f"The calibration is {gap / timedelta(hours=1):.0f} hours older than this data, and error "
@@ -57,6 +57,11 @@ def _mismatches(run: RunRecord, origin: Provenance) -> Iterator[str]:
         yield (
             f"This job ran on the backend {run.backend_name!r}, but the calibration is of "
             f"{origin.backend!r}. Calibrate the backend that runs your circuits."
+        )
+    if run.is_undated:
+        yield (
+            f"IBM could not be asked when job {run.job_id} ran, so the calibration may be stale "
+            "for it. Get the job again when the connection is back."
         )
     if run.settings is not None:
         yield from other_resets(run.settings, origin)

@@ -2,17 +2,17 @@
 
 Each job of a run says in its first circuit's metadata which of the request's circuits it holds.
 The job whose id the user gets is submitted last, and also holds the request, the calibration and
-the ids of the others. Jobs that ``result`` submits later are named in that job's tags.
+the ids of the others.
 """
 
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from qiskit.primitives.containers.sampler_pub import SamplerPub
-from qiskit_ibm_runtime import RuntimeDecoder, RuntimeEncoder, RuntimeJobV2
+from qiskit_ibm_runtime import RuntimeDecoder, RuntimeEncoder
 
 from .. import upstream
 from ..errors import SpamPairsError
@@ -21,10 +21,7 @@ from ..providers.jobs import fetch_result
 from ..providers.settings import look_up
 
 VERSION = 1
-MORE_SHOTS, CALIBRATION = "shots", "calibration"
-UNRECORDED = "ordered"  # stands in for the id of a job that is about to be submitted
 _KEY = "pair_correlated_job"
-_TAG = "spam-pairs"
 
 
 def with_description(pub: SamplerPub, description: Mapping[str, Any]) -> SamplerPub:
@@ -61,21 +58,6 @@ def description_of(job: Any) -> dict[str, Any] | None:
             f"Job {job.job_id()} was submitted by a later release. Upgrade qiskit-spam-pairs."
         )
     return description
-
-
-def later_jobs(job: Any, role: str) -> list[str]:
-    """The ids that the job's tags give for this role."""
-    prefix = f"{_TAG}:{role}:"
-    tags = getattr(job, "tags", None) or ()
-    return sorted(tag.removeprefix(prefix) for tag in tags if tag.startswith(prefix))
-
-
-def record_later_jobs(job: Any, role: str, job_ids: Sequence[str]) -> None:
-    """Only IBM's jobs have tags, and only they can be retrieved."""
-    if isinstance(job, RuntimeJobV2):
-        prefix = f"{_TAG}:{role}:"
-        others = [tag for tag in job.tags or () if not tag.startswith(prefix)]
-        job.update_tags(others + [prefix + job_id for job_id in job_ids])
 
 
 def _first_pub(job: Any) -> Any:

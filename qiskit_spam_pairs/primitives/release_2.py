@@ -11,7 +11,8 @@ from qiskit.providers import BackendV2
 from ..execution.route import Route
 from ..mitigator import PairCorrelatedMitigator
 from .calibrating import live_calibration
-from .calibrating.keeper import CalibrationKeeper, readout_settings
+from .calibrating.keeper import CalibrationKeeper
+from .calibrating.readout_settings import readout_settings
 from .routing.backend_sampler import BackendSampler
 from .routing.routes import route_to
 

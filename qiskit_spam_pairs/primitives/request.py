@@ -66,6 +66,13 @@ class Request:
         """From its description, and from each job with the slots that it holds."""
         raise NotImplementedError
 
+    def check(self, mitigator: PairCorrelatedMitigator) -> None:
+        """Raise, before anything is submitted, if this calibration cannot give the result."""
+
+    def wants_more(self, outcome: Outcome) -> bool:
+        """Whether the first results fall short."""
+        return False
+
     def further_orders(self, outcome: Outcome) -> list[Order]:
         """What else must run, now that the first results are known."""
         return []

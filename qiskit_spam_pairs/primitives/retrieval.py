@@ -8,14 +8,16 @@ from typing import Any, Protocol
 import numpy as np
 from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
 
-from ..errors import SpamPairsError, warn
+from ..errors import SpamPairsError
 from ..mitigator import PairCorrelatedMitigator, calibration_of
-from ..providers.jobs import keep_result
+from ..providers.jobs import RefusedJob, keep_result
+from . import later_jobs
 from .calibrating import mitigators
 from .calibrating.live_calibration import LiveCalibration
-from .description import CALIBRATION, MORE_SHOTS, UNRECORDED, description_of, later_jobs
+from .description import description_of
 from .estimating.request import EstimatorRequest
-from .job import PairCorrelatedJob, Part
+from .job import PairCorrelatedJob
+from .progress import Part, Progress
 from .request import Request
 from .sampling.request import SamplerRequest
 
@@ -50,40 +52,39 @@ def retrieve_job(
         raise SpamPairsError(
             "Pass a QiskitRuntimeService, and then the text that `job.job_id()` returned."
         )
+    if job_id.startswith(RefusedJob.ID_PREFIX):
+        raise SpamPairsError(
+            "A job of this run could not be submitted, so it has no id. The original job's "
+            "`result` submits it, and its `job_id()` is then the one to keep."
+        )
     if mitigator is not None:
         calibration_of(mitigator)
     head = keep_result(service.job(job_id))
     description = _whole_description(head)
     parts = [Part(head, description["slots"])]
     for other in description["others"]:
-        if other["refusal"] is not None:
-            raise SpamPairsError(
-                f"A job of this run could not be submitted ({other['refusal']}). The raw results "
-                f"of the others are in `service.job({job_id!r})` and the jobs beside it."
-            )
         parts.append(Part(keep_result(service.job(other["id"])), other["slots"]))
     request = _REQUESTS[description["kind"]].restore(
         description["request"], [(part.job, part.slots) for part in parts]
     )
-    later_ids = later_jobs(head, MORE_SHOTS)
-    later = [keep_result(service.job(each)) for each in later_ids if each != UNRECORDED]
+    is_estimator = isinstance(request, EstimatorRequest)
+    later_ids = later_jobs.find(service, head, later_jobs.MORE_SHOTS) if is_estimator else []
+    later = [keep_result(service.job(each)) for each in later_ids or ()]
     source = description["calibration"]
-    if replacement := later_jobs(head, CALIBRATION):
+    if "job_ids" in source and (replacement := later_jobs.find(service, head, later_jobs.CALIBRATION)):
         source |= {"job_ids": replacement, "is_own": True}
     calibration, source = _calibration(service, source, mitigator)
-    if UNRECORDED in later_ids:
-        warn(
-            "The original job ordered more shots, but their job's id was not recorded. This result "
-            "is from the first shots alone, so it may differ from the original's."
-        )
-    return PairCorrelatedJob(
+    progress = Progress(
         request,
         parts,
         calibration,
-        source,
+        {"calibration": source},
         later_parts=[Part(job, (description_of(job) or {})["slots"]) for job in later],
         no_more_shots=None if later else "a retrieved job submits nothing",
+        may_lack_shots=later_ids is None,
+        stand_in=mitigator,
     )
+    return PairCorrelatedJob(progress)
 
 
 def _whole_description(job: Any) -> dict[str, Any]:
@@ -125,8 +126,6 @@ def _calibration(
         calibration = LiveCalibration(jobs=jobs, failure=source.get("failure"))
     except RuntimeJobNotFound as error:
         calibration = LiveCalibration(failure=f"its job is gone: {error}")
-    if mitigator is not None and calibration.has_failed:
-        return LiveCalibration(mitigator=mitigator), {"given": None}
-    if not source["is_own"]:
-        calibration.claim()  # for the run that submitted it, which `cancel` must not harm
+    if source["max_age"] != 0:
+        calibration.claim()  # for the runs that may share it, which `cancel` must not harm
     return calibration, source

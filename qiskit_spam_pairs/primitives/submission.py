@@ -8,23 +8,26 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from ..errors import listing, warn
+from ..errors import SpamPairsError, listing, warn
 from ..execution import refusals
 from ..execution.route import Route
 from ..execution.seeds import reseeded
-from ..providers.jobs import RefusedJob, cancel_all, keep_result
+from ..providers.jobs import RefusedJob, cancel_all, keep_result, was_refused
+from . import later_jobs
 from .calibrating import mitigators
 from .calibrating.keeper import CalibrationKeeper
 from .calibrating.live_calibration import LiveCalibration
 from .calibrating.plan import CalibrationPlan
+from .calibrating.readout_settings import readout_settings
 from .description import with_description
-from .job import PairCorrelatedJob, Part
+from .job import PairCorrelatedJob
+from .progress import Part, Progress
 from .request import Order, Request
 from .routing.packing import pack
-from .routing.routes import closed_session, outside_session, together
+from .routing.routes import closed_session, outside_closed_session, together
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Submitter:
     """Submits the jobs of one run, at once and later.
 
@@ -39,48 +42,67 @@ class Submitter:
     qubits: frozenset[int]
     owns_circuits: bool = False
 
+    def __post_init__(self) -> None:
+        self._settings = readout_settings(self.route)
+
+    def has_changed(self) -> bool:
+        """Whether a job would now be read out otherwise. The backend is shared with the user."""
+        return readout_settings(self.route) != self._settings
+
     def submit(self, request: Request, orders: Sequence[Order]) -> PairCorrelatedJob:
         if not orders:
-            return PairCorrelatedJob(request, [], None)
+            return PairCorrelatedJob(Progress(request, []))
         keeper, shots = self.keeper, max(pub.shots for _, pub in orders)
         refusals.check_settings(self.route)
-        packets = pack(orders, self.route)
+        unsent = SpamPairsError("It has not been submitted.")
+        parts = [self._refused(packet, unsent) for packet in pack(orders, self.route)]
         with keeper.lock:
             # Planned before anything is submitted, so that a refusal costs nothing.
             plan, before = keeper.due(self.route, self.qubits, shots), keeper.current
-            parts: list[Part] = []
+            if plan is None and before is not None and before.mitigator is not None:
+                request.check(before.mitigator)
             try:
-                with together(self.route, len(packets) + (plan is not None)) as route:
+                with together(self.route, len(parts) + (plan is not None)) as route:
                     if plan is not None:
                         self._calibrate(plan, route, must_succeed=request.NEEDS_CALIBRATION)
                     calibration = keeper.current if self.qubits else None
                     description = self._describe(request, calibration, plan is not None)
-                    self._submit_packets(route, packets, description, parts)
+                    refusal = self._submit_parts(route, description, parts)
+                    if refusal is not None and all(isinstance(p.job, RefusedJob) for p in parts):
+                        raise refusal
             except BaseException:  # Ctrl-C too: the user gets no job with which to cancel these
                 self._withdraw(parts, before)
                 raise
-            job: PairCorrelatedJob = PairCorrelatedJob(
-                request, parts, calibration, description["calibration"], submitter=self
-            )
-        if refused := [part for part in parts if isinstance(part.job, RefusedJob)]:
+            progress = Progress(request, parts, calibration, description, self)
+            job: PairCorrelatedJob = PairCorrelatedJob(progress)
+        if refusal is not None:
+            sent = [part.job.job_id() for part in parts if not isinstance(part.job, RefusedJob)]
             warn(
-                f"{len(refused)} of {len(parts)} jobs could not be submitted "
-                f"({refused[0].job.error_message()}). The others, "
-                f"{listing(part.job.job_id() for part in parts if part not in refused)}, are in "
-                "`job.jobs`: take their results, or call `job.cancel()`."
+                f"{len(parts) - len(sent)} of {len(parts)} jobs could not be submitted "
+                f"({refusal}). The others, {listing(sent)}, are in `job.jobs`. Call `job.result()` "
+                "to submit the rest, or `job.cancel()`. Until then it has no id for `retrieve_job`."
             )
         return job
 
-    def submit_more(self, orders: Sequence[Order], parts: list[Part]) -> None:
+    def submit_refused(self, description: Mapping[str, Any], parts: list[Part]) -> None:
+        """Those of the parts that were never paid for."""
+        count = sum(was_refused(part.job) for part in parts)
+        with together(outside_closed_session(self.route), count) as route:
+            if (refusal := self._submit_parts(route, description, parts)) is not None:
+                raise refusal
+
+    def submit_more(self, orders: Sequence[Order], parts: list[Part], first_id: str) -> None:
         """Each job is added to ``parts`` at once, so that an interruption loses none."""
-        packets = pack(orders, self.route)
-        with together(self.route, len(packets)) as route:
+        route = later_jobs.tagged(self.route, first_id, later_jobs.MORE_SHOTS)
+        packets = pack(orders, route)
+        with together(route, len(packets)) as route:
             for place, packet in enumerate(packets):
                 parts.append(self._run(route, packet, {}, (2, place)))
 
-    def calibrate_again(self, shots: int) -> LiveCalibration | None:
+    def calibrate_again(self, shots: int, first_id: str) -> LiveCalibration | None:
         """In place of one that is lost. Jobs that shared that one share this one too."""
-        route = outside_session(self.route) if closed_session(self.route) else self.route
+        route = outside_closed_session(self.route)
+        route = later_jobs.tagged(route, first_id, later_jobs.CALIBRATION)
         with self.keeper.lock:
             if (plan := self.keeper.due(route, self.qubits, shots)) is not None:
                 self._calibrate(plan, route, must_succeed=False)
@@ -105,32 +127,32 @@ class Submitter:
             source = {} if calibration is None else calibration.description
             max_age = keeper.max_age if math.isfinite(keeper.max_age) else None
             source = source | {"is_own": is_own, "max_age": max_age}
+            known = {} if keeper.given is None else keeper.given.preparation_errors
+            source["prepared"] = sorted(q for q in self.qubits if known.get(q, (0,))[0])
         return {
             "kind": request.KIND,
             "request": request.describe(self.route.settings),
             "calibration": source,
         }
 
-    def _submit_packets(
-        self,
-        route: Route,
-        packets: Sequence[Sequence[Order]],
-        description: Mapping[str, Any],
-        parts: list[Part],
-    ) -> None:
-        """The first packet goes last, since it names the others."""
-        for place in [*range(1, len(packets)), 0]:
-            packet, own = packets[place], dict[str, Any]()
-            if place == 0:
-                own = {**description, "others": [part.description() for part in parts]}
+    def _submit_parts(
+        self, route: Route, description: Mapping[str, Any], parts: list[Part]
+    ) -> Exception | None:
+        """The first goes last, since it names the others. A refusal ends it, and is returned."""
+        places = [place for place in [*range(1, len(parts)), 0] if was_refused(parts[place].job)]
+        for done, place in enumerate(places):
+            others = [{"id": part.job.job_id(), "slots": part.slots} for part in parts[1:]]
+            own = {} if place else {**description, "others": others}
             try:
-                part = self._run(route, packet, own, (1, place))
+                parts[place] = self._run(route, parts[place].orders, own, (1, place))
             except Exception as error:
-                if not parts:
-                    raise
-                # The earlier jobs may be paid for, and stay within reach through `jobs`.
-                part = Part(RefusedJob(route.backend, error), [slot for slot, _ in packet])
-            parts.insert(place and len(parts), part)
+                for left in places[done:]:
+                    parts[left] = self._refused(parts[left].orders, error)
+                return error
+        return None
+
+    def _refused(self, packet: Sequence[Order], error: Exception) -> Part:
+        return Part(RefusedJob(self.route.backend, error), [slot for slot, _ in packet], packet)
 
     def _run(
         self,
@@ -142,7 +164,7 @@ class Submitter:
         slots, pubs = [slot for slot, _ in packet], [pub for _, pub in packet]
         pubs[0] = with_description(pubs[0], {**description, "slots": slots})
         sampler = reseeded(route.sampler, *stream) if self.owns_circuits else route.sampler
-        return Part(keep_result(sampler.run(pubs, shots=pubs[0].shots)), slots)
+        return Part(keep_result(sampler.run(pubs, shots=pubs[0].shots)), slots, packet)
 
     def _withdraw(self, parts: Sequence[Part], before: LiveCalibration | None) -> None:
         """A new calibration that has already run is paid for, and serves the next run."""

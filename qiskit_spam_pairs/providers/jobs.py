@@ -68,6 +68,11 @@ def has_failed(job: Any) -> bool:
     return status_of(job) in ("ERROR", "CANCELLED")
 
 
+def was_refused(job: Any) -> bool:
+    """Whether its submission failed, so that nothing has been paid for."""
+    return getattr(job, "was_refused", False) is True
+
+
 def failure_of(job: Any) -> str | None:
     """Why a job failed, if it did."""
     if not has_failed(job):
@@ -128,8 +133,8 @@ def _retrying(job: Any, fetch: Callable[[], Any]) -> Any:
     if not isinstance(job, RuntimeJobV2):
         try:
             return fetch()
-        except OSError as error:  # the base of the network errors of Python and of `requests`
-            if _is_known_to_have_failed(job):
+        except Exception as error:  # network errors have no common base
+            if isinstance(error, SpamPairsError | Warning) or _is_known_to_have_failed(job):
                 raise
             raise DownloadError(
                 f"The result of job {job.job_id()} could not be downloaded ({error}). The job has "
@@ -246,8 +251,11 @@ class LabelledJob(JobV1):
 class RefusedJob(JobV1):
     """Stands for a job that could not be submitted."""
 
+    ID_PREFIX = "not-submitted-"
+    was_refused = True
+
     def __init__(self, backend: BackendV2, error: Exception) -> None:
-        super().__init__(backend, f"not-submitted-{uuid.uuid4().hex[:8]}")
+        super().__init__(backend, self.ID_PREFIX + uuid.uuid4().hex[:8])
         self._error = error
 
     def result(self) -> Result:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
+from qiskit.exceptions import QiskitError
 from qiskit.result import Result
 from qiskit_ibm_runtime import RuntimeJobV2
 
@@ -14,6 +15,8 @@ from ..provenance import to_datetime
 from .devices import runtime_would_replace
 from .jobs import fetch_result
 from .settings import Settings, look_up, randomizations_of
+
+_ATTEMPTS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,7 @@ class RunRecord:
         last_time: When the last of its chunks began, if it ran in several. ``time`` is the first's.
         loops: The pubs of each of its distinct chunks, in the order given. It is empty if the
             result has chunks but does not say what ran in them.
+        is_undated: Whether it has no time only because IBM could not be asked.
     """
 
     backend: Any = None
@@ -35,6 +39,7 @@ class RunRecord:
     last_time: datetime | None = None
     job_id: str | None = None
     loops: tuple[tuple[int, ...], ...] | None = None
+    is_undated: bool = False
 
     @property
     def backend_name(self) -> str | None:
@@ -56,20 +61,34 @@ def read_run(job: Any = None, result: Any = None) -> RunRecord:
         options = _ask(job, lambda: job.inputs["options"])
     is_untwirled = isinstance(result, Result) or _has_only_plain_pubs(result)
     starts = [at for span in _spans_in(result) if (at := to_datetime(look_up(span, "start")))]
+    time = min(starts, default=None) or to_datetime(look_up(result, "date"))
+    time, is_undated = (time, False) if time else _asked_start(job)
     return RunRecord(
         backend,
-        min(starts, default=None) or to_datetime(look_up(result, "date")) or start_of(job),
+        time,
         Settings.from_options(options) if options or is_untwirled else None,
         program is not None and runtime_would_replace(backend),
         max(starts, default=None),
         _ask(job, lambda: job.job_id()),
         _loops_in(result),
+        is_undated,
     )
 
 
 def start_of(job: Any) -> datetime | None:
     """When a job began to run, if it says so without a download of its result."""
-    return to_datetime(_ask(job, lambda: job.metrics()["timestamps"]["running"]))
+    return _asked_start(job)[0]
+
+
+def _asked_start(job: Any) -> tuple[datetime | None, bool]:
+    """The time, and whether the connection failed."""
+    for _ in range(_ATTEMPTS):
+        try:
+            return to_datetime(job.metrics()["timestamps"]["running"]), False
+        except Exception as error:
+            if not (isinstance(job, RuntimeJobV2) and isinstance(error, QiskitError | OSError)):
+                return None, False
+    return None, True
 
 
 def _has_only_plain_pubs(result: Any) -> bool:

@@ -6,8 +6,10 @@ from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from typing import Any
 
-from ...inputs.run_checks import mismatches, old_age, time_apart
+from ...errors import listing
+from ...inputs.run_checks import STALE_AFTER, mismatches, old_age, time_apart
 from ...mitigator import calibration_of
+from ...provenance import Provenance
 from ...providers.run_record import RunRecord
 from .live_calibration import LiveCalibration
 
@@ -27,7 +29,7 @@ def doubts_about(
     gap = time_apart(furthest, origin)
     if "given" in source:
         found += [old_age(furthest, origin), source.get("doubt")]
-    elif max_age is not None and abs(gap.total_seconds()) > max_age + _GRACE_SECONDS:
+    elif is_far(furthest, origin, source):
         live.is_outdated |= gap > timedelta(0)
         found.append(
             f"The calibration is {_spoken(abs(gap))} {'older' if gap > timedelta(0) else 'newer'} "
@@ -35,7 +37,22 @@ def doubts_about(
             "seconds. Error rates drift, and the error bars do not include that. With max_age=0, "
             "each run has a calibration of its own, in one Batch with it."
         )
+    known = live.mitigator.preparation_errors if source.get("prepared") else {}
+    if lost := [qubit for qubit in source.get("prepared", ()) if not known.get(qubit, (0,))[0]]:
+        found.append(
+            f"Your `mitigator` has preparation errors for qubit(s) {listing(lost)}, but this new "
+            "calibration could not refresh it, and corrects them as readout errors. Pass one that "
+            "has all the measured qubits and the same twirling."
+        )
     return list(dict.fromkeys(filter(None, found)))
+
+
+def is_far(run: RunRecord, origin: Provenance, source: Mapping[str, Any]) -> bool:
+    """Whether a job ran too long before or after the calibration."""
+    gap, max_age = abs(time_apart(run, origin)), source.get("max_age")
+    if "given" in source:
+        return gap > STALE_AFTER
+    return max_age is not None and gap.total_seconds() > max_age + _GRACE_SECONDS
 
 
 def _spoken(duration: timedelta) -> str:

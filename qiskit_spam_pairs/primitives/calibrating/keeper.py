@@ -14,12 +14,12 @@ from ...execution.plan import SMALLEST_BUDGET
 from ...execution.route import Route
 from ...inputs.run_checks import mismatches, old_age, other_resets
 from ...mitigator import PairCorrelatedMitigator, calibration_of
-from ...providers.devices import UnnamedBackend, configured
+from ...providers.devices import UnnamedBackend
 from ...providers.jobs import DownloadError
 from ...providers.run_record import RunRecord
-from ...providers.settings import look_up
 from .live_calibration import LiveCalibration
 from .plan import CalibrationPlan, plan_calibration
+from .readout_settings import other_options, readout_settings
 
 DEFAULT_MAX_AGE = 600  # seconds; calibrating then takes about 1% of the time on a busy device
 
@@ -37,6 +37,7 @@ class CalibrationKeeper:
     max_age: float
     lock: threading.RLock
     _earlier: PairCorrelatedMitigator | None
+    _options_of_given: str | None = None
 
     def __init__(
         self, route: Route, given: PairCorrelatedMitigator | None, budget: int, max_age: float
@@ -57,6 +58,8 @@ class CalibrationKeeper:
                     "Leave it out, and this device is calibrated."
                 )
             self.current = LiveCalibration(given.qubits, mitigator=given)
+            # A mitigator does not record them, so those that it came with count as its own.
+            self._options_of_given = other_options(route)
 
     @property
     def fitted(self) -> PairCorrelatedMitigator | None:
@@ -108,6 +111,7 @@ class CalibrationKeeper:
             origin = calibration.mitigator and calibration.mitigator.provenance
             matches = origin is not None and not any(other_resets(route.settings, origin))
             matches &= bool(origin and origin.twirled) == route.settings.twirls_measurements
+            matches &= self._options_of_given == other_options(route)
         is_usable = matches and not calibration.is_outdated and not calibration.has_failed
         return is_usable and calibration.is_younger_than(self.max_age)
 
@@ -126,20 +130,3 @@ class CalibrationKeeper:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, lock=threading.RLock())
-
-
-def readout_settings(route: Route) -> dict[str, Any]:
-    """All that can change the readout errors. Of `experimental` options, any might."""
-    settings, backend = route.settings, route.backend
-    delays = [
-        settings.rep_delay,
-        look_up(backend.options, "rep_delay"),
-        configured(backend, "default_rep_delay"),
-    ]
-    return {
-        "twirled": settings.twirls_measurements,
-        "rep_delay": next((delay for delay in delays if delay is not None), None),
-        "init_qubits": settings.init_qubits
-        and look_up(backend.options, "init_qubits") is not False,
-        "experimental": repr(look_up(route.sampler, "options", "experimental") or None),
-    }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 import time
 from collections.abc import Mapping, Sequence
@@ -12,7 +13,7 @@ from ...collecting.collection import collect_jobs
 from ...errors import warn
 from ...mitigator import PairCorrelatedMitigator
 from ...provenance import to_datetime
-from ...providers.jobs import DownloadError, RefusedJob, cancel_all, has_ended, status_of
+from ...providers.jobs import (DownloadError, RefusedJob, cancel_all, has_ended, status_of, was_refused,)
 from ...providers.run_record import start_of
 from . import mitigators
 
@@ -38,6 +39,7 @@ class LiveCalibration:
         self.mitigator, self.failure, self.is_outdated = mitigator, failure, False
         self.job_ids = [job.job_id() for job in jobs if not isinstance(job, RefusedJob)]
         self._submitted = time.time() if jobs else None
+        self._ended_by = math.inf if mitigator is None else time.time()
         self._users = 0
         self._lock = threading.Lock()
 
@@ -61,7 +63,9 @@ class LiveCalibration:
             taken = start_of(self.jobs[0])
         else:
             return seconds > 0
-        return now - (taken.timestamp() if taken else float("-inf")) < seconds
+        # The server's clock may be ahead, but data cannot be newer than our first sight of it.
+        self._ended_by = min(self._ended_by, now)
+        return now - min(taken.timestamp() if taken else -math.inf, self._ended_by) < seconds
 
     @property
     def has_ended(self) -> bool:
@@ -74,6 +78,10 @@ class LiveCalibration:
     @property
     def was_cancelled(self) -> bool:
         return self._all_are("CANCELLED")
+
+    @property
+    def was_refused(self) -> bool:
+        return bool(self.jobs) and all(map(was_refused, self.jobs))
 
     def _all_are(self, *states: str) -> bool:
         is_waiting = self.mitigator is None and bool(self.jobs)
@@ -103,6 +111,7 @@ class LiveCalibration:
                 return self.mitigator
             try:
                 collected = collect_jobs(self.jobs)
+                self._ended_by = min(self._ended_by, time.time())
                 has_no_time = not any(run.time for run in collected.runs)
                 self.mitigator = mitigators.fit(collected, self._submitted if has_no_time else None)
             except DownloadError:

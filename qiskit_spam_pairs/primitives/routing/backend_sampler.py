@@ -17,8 +17,11 @@ from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, PrimitiveResult,
 from qiskit.primitives.backend_sampler_v2 import Options
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 from qiskit.providers import BackendV2, JobStatus
+from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.result import Result
 from qiskit.result.models import ExperimentResult
+from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from ...bits import Bits, from_integers
 from ...errors import SpamPairsError
@@ -26,6 +29,9 @@ from ...provenance import to_datetime
 from ...providers.jobs import StatusJob, cancel_all, status_of, status_of_all
 from ...providers.settings import look_up
 from ..description import without_description
+
+# These read their noise model in a thread of their own, some time after `run` has returned.
+_RUNS_ON_AER = AerSimulator.run, GenericBackendV2.run, FakeBackendV2.run
 
 
 class BackendSampler(BaseSamplerV2):
@@ -47,6 +53,21 @@ class BackendSampler(BaseSamplerV2):
         elif self._seeds is not None:
             options.setdefault("seed_simulator", int(self._seeds.integers(1 << 30)))
         return BackendJob(self.backend, coerced, options, self._turns)
+
+
+def run_on_backend(sampler: Any, pubs: Sequence[SamplerPub], shots: int) -> list[SamplerPubResult]:
+    """For a subclass of ``BackendSamplerV2``, whose own steps must still apply."""
+    return list(BackendSampler(sampler.backend, sampler.options).run(pubs, shots=shots).result())
+
+
+def _pinned(backend: BackendV2, earlier: Mapping[str, Any]) -> dict[str, Any]:
+    """The run options that undo what ``set_options`` has done since."""
+    now = dict(backend.options.items())
+    # An option that was None may be one that the backend fills in for itself.
+    pinned = {k: old for k, old in earlier.items() if old is not None and now.get(k) is not old}
+    if type(backend).run in _RUNS_ON_AER and "noise_model" in earlier:
+        pinned["noise_model"] = earlier["noise_model"]
+    return pinned
 
 
 class _InTurn:
@@ -90,6 +111,7 @@ class BackendJob(StatusJob):
         self.jobs: list[Any] = []
         self._pubs, self._names = pubs, list[list[str]]()
         self._is_cancelled, self._result = False, None
+        self._backend_options = dict(backend.options.items())
         self._submission = turns.start(lambda: self._submit(backend, options))
 
     def _submit(self, backend: BackendV2, options: Mapping[str, Any]) -> None:
@@ -103,7 +125,8 @@ class BackendJob(StatusJob):
         for start in range(0, len(circuits), size):
             if self._is_cancelled:
                 break
-            batch, own = circuits[start : start + size], dict(options)
+            batch = circuits[start : start + size]
+            own = {**_pinned(backend, self._backend_options), **options}
             if own.get("seed_simulator") is not None:
                 own["seed_simulator"] += start
             self._names.append([circuit.name for circuit in batch])
@@ -117,6 +140,11 @@ class BackendJob(StatusJob):
         if self._submission.exception() is not None:
             return JobStatus.ERROR
         return JobStatus.CANCELLED if self._was_cut_short else status_of_all(self.jobs)
+
+    @property
+    def was_refused(self) -> bool:
+        submission = self._submission
+        return submission.done() and submission.exception() is not None and not self.jobs
 
     @property
     def _was_cut_short(self) -> bool:

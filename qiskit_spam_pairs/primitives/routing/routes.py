@@ -18,7 +18,7 @@ from ...execution.plan import DEFAULT_SHOTS
 from ...execution.route import Route, is_runtime_sampler, with_own_options
 from ...providers.devices import UnnamedBackend, is_from_ibm
 from ...providers.settings import look_up
-from .backend_sampler import BackendSampler
+from .backend_sampler import BackendSampler, run_on_backend
 
 # They do not change the readout, and the calibration's circuits and shots are not the user's.
 _FOR_THE_USERS_CIRCUITS = [
@@ -36,7 +36,7 @@ def route_to(sampler_or_backend: BaseSamplerV2 | BackendV2) -> Route:
     if isinstance(sampler, BackendV2):
         options = Options(default_shots=DEFAULT_SHOTS)
         sampler = SamplerV2(sampler) if is_from_ibm(sampler) else BackendSampler(sampler, options)
-    elif type(sampler) is BackendSamplerV2:
+    elif upstream.is_plain_backend_sampler(sampler):
         sampler = BackendSampler(sampler.backend, sampler.options)
     elif not isinstance(sampler, BaseSamplerV2):
         raise SpamPairsError(
@@ -49,10 +49,19 @@ def route_to(sampler_or_backend: BaseSamplerV2 | BackendV2) -> Route:
 def frozen(route: Route) -> Route:
     """With the options and the Batch of this moment, whatever the user changes afterwards."""
     sampler = route.sampler
-    if is_runtime_sampler(sampler) or isinstance(sampler, BackendSampler | AerSampler):
+    is_known = isinstance(sampler, BackendSampler | BackendSamplerV2 | AerSampler)
+    if is_known or is_runtime_sampler(sampler):
         sampler = with_own_options(sampler)
+    if isinstance(sampler, BackendSamplerV2):
+        sampler = upstream.with_pub_runner(sampler, run_on_backend)
     if route.is_on_ibm:
-        sampler = upstream.in_session(sampler, upstream.session_of(sampler))
+        session = upstream.session_of(sampler)
+        if session is not None and session.backend() not in (None, route.backend.name):
+            raise SpamPairsError(
+                f"The open {type(session).__name__} is on {session.backend()!r}, but this "
+                f"primitive runs on {route.backend.name!r}. Call `run` outside the `with` block."
+            )
+        sampler = upstream.in_session(sampler, session)
     return replace(route, sampler=sampler)
 
 
@@ -74,7 +83,9 @@ def closed_session(route: Route) -> str | None:
     return type(session).__name__ if session and upstream.is_closed(session) else None
 
 
-def outside_session(route: Route) -> Route:
+def outside_closed_session(route: Route) -> Route:
+    if not closed_session(route):
+        return route
     return replace(route, sampler=upstream.in_session(route.sampler, None))
 
 
