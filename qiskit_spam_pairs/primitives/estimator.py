@@ -127,7 +127,7 @@ class PairCorrelatedEstimator(BaseEstimatorV2):
                 refuse_too_fine(each)
             shots = split_shots([each.need for each in forecasts], _MOST_LEVELS)
             warn_of_calibration(forecasts, keeper.expected_shots, bool(keeper.budget))
-            warn_of_cost(forecasts, shots)
+            warn_of_cost([each.terms for each in forecasts], shots)
             orders = request.orders(shots)
         if len(orders) > 1 or any(pub.size > 1 for pub in circuits):
             warn_of_shared_seed(route, "Estimator")

@@ -18,10 +18,12 @@ from qiskit.transpiler import PassManager, Target
 from qiskit.transpiler.passes import BasisTranslator, Optimize1qGatesDecomposition
 
 from ...bits import Ints
+from ...errors import SpamPairsError
 from ...inputs.measurement_map import MeasurementMap
 from . import numerics
 
 REGISTER = "pair_correlated"
+_LARGEST_COEFFICIENT = 1e100  # variances hold its square, times large factors
 # Each letter of an observable is read in the basis of a Pauli, where it is diagonal.
 _PAULI_OF = str.maketrans("01+-rl", "ZZXXYY")
 _DIAGONAL_OF = str.maketrans("XY+-rl", "ZZ0101")
@@ -123,6 +125,11 @@ def terms_of(
         if label.strip("I")
     }
     observables = [{short[k]: float(v) for k, v in terms.items() if k in short} for terms in given]
+    if not all(abs(v) <= _LARGEST_COEFFICIENT for each in observables for v in each.values()):
+        raise SpamPairsError(
+            f"An observable's coefficients must be finite, and at most {_LARGEST_COEFFICIENT:g} in "
+            "size. Scale it down."
+        )
     # An empty sweep has nothing to run.
     needed = observables if pub.size else []
     return Terms(

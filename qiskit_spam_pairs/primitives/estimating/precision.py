@@ -165,25 +165,33 @@ def calibration_advice(shots: float | None, excess: float, has_budget: bool) -> 
     return f"Pass a `mitigator` of {rounded} shots, or raise `shot_budget` from 0 to that."
 
 
-def warn_of_cost(forecasts: Sequence[Forecast], shots: Sequence[Ints]) -> None:
+def warn_of_cost(
+    pubs: Sequence[Terms], shots: Sequence[Ints | Floats], *, is_second_round: bool = False
+) -> None:
     """Qiskit's Estimators give each basis 1 / precision^2 shots, whatever the coefficients."""
-    ours = [int(found.need.points @ own) for found, own in zip(forecasts, shots, strict=True)]
-    qiskits = sum(found.need.points.sum() * _precision(found.terms) ** -2 for found in forecasts)
+    points = [np.array([len(each) for each in terms.points]) for terms in pubs]
+    ours = [int(runs @ own) for runs, own in zip(points, shots, strict=True)]
+    qiskits = sum(n.sum() * _precision(t) ** -2 for n, t in zip(points, pubs, strict=True))
     if sum(ours) <= max(_FAR_MORE * qiskits, _FEW_SHOTS):
         return
-    costliest, times = forecasts[int(np.argmax(ours))], sum(ours) / qiskits
-    terms = costliest.terms
+    terms, times = pubs[int(np.argmax(ours))], sum(ours) / qiskits
     coarser = f"{_precision(terms) * times**0.5:.2g}"
     if terms.precision is None:
         advice = f"`options.default_precision = {coarser}` and `options.relative_precision = True`"
     else:
         advice = f"a `precision` of {coarser}"
-    largest = max(sum(value**2 for value in each.values()) for each in terms.observables)
-    if not _is_relative(terms) and largest > 1:
+    sizes = [sum(value**2 for value in each.values()) for each in terms.observables]
+    if not _is_relative(terms) and max(sizes) > 1:
         cause = "counts in the observable's own units"
         advice += ", or `options.relative_precision = True`"
+        is_zipped = len(terms.entries) < len(sizes) * math.prod(terms.parameter_shape)
+        if is_zipped and max(sizes) > 2 * np.mean(sizes):
+            cause += ", and all points of a pub get the shots of its largest observable"
+            advice += ", or give the large observables pubs of their own"
     else:
         cause = "holds after the correction, which amplifies the noise of these qubits"
+    if is_second_round:
+        cause += ", and the first shots fell short of it"
     warn(
         f"This run takes {sum(ours)} shots, {times:.0f} times what Qiskit's Estimator would, "
         f"because the precision of {_precision(terms):.3g} {cause}. To spend less, use {advice}."
@@ -195,8 +203,8 @@ def _precision(terms: Terms) -> float:
 
 
 def _planned_errors(terms: Terms) -> Floats:
-    """A relative precision p gets the error of 1 / p^2 shots in each basis, within its aim."""
-    if not _is_relative(terms):
+    """With no precision, the error of 4096 shots in each basis, which is within the aim."""
+    if terms.precision is not None:
         return aims(terms)
     return _precision(terms) * np.array([math.hypot(*each.values()) for each in terms.observables])
 

@@ -12,7 +12,7 @@ from qiskit.primitives import DataBin, PrimitiveResult, PubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from ...bits import Floats, Ints
-from ...errors import SpamPairsError, warn
+from ...errors import SpamPairsError, listing, warn
 from ...execution.plan import MAX_EXECUTIONS_PER_JOB
 from ...execution.route import Route
 from ...mitigator import PairCorrelatedMitigator
@@ -21,7 +21,7 @@ from ...providers.settings import Settings
 from ..request import Order, Outcome, Request
 from . import numerics
 from .bases import REGISTER, Terms
-from .precision import DEFAULT_PRECISION, MARGIN, MOST_SHOTS, aims, calibration_advice
+from .precision import DEFAULT_PRECISION, MARGIN, MOST_SHOTS, aims, calibration_advice, warn_of_cost
 from .shot_split import FEWEST_SHOTS, Need, split_shots
 
 _TOLERATED_MISS = 1.05  # a standard error is itself no surer than this
@@ -84,7 +84,34 @@ class EstimatorRequest(Request):
                 orders += [(slot, pub)] * times
         return orders
 
+    def check(self, mitigator: PairCorrelatedMitigator) -> None:
+        dead = set(mitigator.verdict.dead_qubits)
+        needed = {
+            qubit
+            for terms in self.pubs
+            if dead.intersection(terms.qubits)
+            for label in terms.basis_of
+            for qubit, letter in zip(terms.qubits, label, strict=True)
+            if letter != "I"
+        }
+        if needed & dead:
+            raise SpamPairsError(
+                f"An observable acts on qubit(s) {listing(sorted(needed & dead))}, which the "
+                "calibration found dead. Nothing was submitted. Lay the circuit out on others."
+            )
+
+    def wants_more(self, outcome: Outcome) -> bool:
+        return any(len(need.goals) for need in self._needs(outcome))
+
     def further_orders(self, outcome: Outcome) -> list[Order]:
+        needs = self._needs(outcome)
+        more = split_shots(needs, _LATER_LEVELS)
+        totals = [need.shots + own for need, own in zip(needs, more, strict=True)]
+        warn_of_cost(self.pubs, totals, is_second_round=True)
+        return self.orders(more)
+
+    def _needs(self, outcome: Outcome) -> list[Need]:
+        """For each pub, what those of its means need that are short of shots."""
         if (mitigator := outcome.mitigator) is None:
             return []
         needs = []
@@ -102,7 +129,7 @@ class EstimatorRequest(Request):
             points = np.array([len(each) for each in terms.points], np.int64)
             goals = np.maximum(goals[is_short] / MARGIN, floor)
             needs.append(Need(variances, goals, points, measured.shots))
-        return self.orders(split_shots(needs, _LATER_LEVELS))
+        return needs
 
     def finish(self, outcome: Outcome) -> PrimitiveResult:
         mitigator = outcome.mitigator
@@ -164,8 +191,8 @@ class EstimatorRequest(Request):
             )
         if no_more_shots is not None:
             return (
-                f"{finding} It needs more shots, which did not run because {no_more_shots}. The "
-                "values and their error bars are right."
+                f"{finding} It needs more shots than this result holds, because {no_more_shots}. "
+                "The values and their error bars are right."
             )
         return (
             f"{finding} The values scatter more than the first shots showed, as they can with "
