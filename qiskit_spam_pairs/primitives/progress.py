@@ -249,7 +249,9 @@ def _as_read(result: PubResult) -> PubResult:
     if not hasattr(result, "raw"):
         return result
     inner = CORRECTED, "calibration_warnings"
-    return SamplerPubResult(result.raw, {k: v for k, v in result.metadata.items() if k not in inner})
+    return SamplerPubResult(
+        result.raw, {k: v for k, v in result.metadata.items() if k not in inner}
+    )
 
 
 def _wait(jobs: Sequence[Any], deadline: float | None) -> None:

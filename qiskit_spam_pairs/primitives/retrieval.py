@@ -71,7 +71,9 @@ def retrieve_job(
     later_ids = later_jobs.find(service, head, later_jobs.MORE_SHOTS) if is_estimator else []
     later = [keep_result(service.job(each)) for each in later_ids or ()]
     source = description["calibration"]
-    if "job_ids" in source and (replacement := later_jobs.find(service, head, later_jobs.CALIBRATION)):
+    if "job_ids" in source and (
+        replacement := later_jobs.find(service, head, later_jobs.CALIBRATION)
+    ):
         source |= {"job_ids": replacement, "is_own": True}
     calibration, source = _calibration(service, source, mitigator)
     progress = Progress(

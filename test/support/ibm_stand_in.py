@@ -189,7 +189,13 @@ class Server:
             else {"params": json.loads(job.request, cls=runtime.RuntimeDecoder)}
         )
 
+    def jobs_get(self, job_tags, **_):
+        self._answer_or_fail("jobs_get")
+        found = [key for key, job in self.submissions.items() if set(job_tags) <= set(job.tags)]
+        return {"jobs": [self.job_get(key) for key in found], "count": len(found)}
+
     def job_metadata(self, job_id):
+        self._answer_or_fail("job_metadata")
         return {"timestamps": {"running": self.submissions[job_id].time.isoformat()}}
 
     def job_cancel(self, job_id):

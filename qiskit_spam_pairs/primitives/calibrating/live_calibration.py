@@ -13,7 +13,14 @@ from ...collecting.collection import collect_jobs
 from ...errors import warn
 from ...mitigator import PairCorrelatedMitigator
 from ...provenance import to_datetime
-from ...providers.jobs import (DownloadError, RefusedJob, cancel_all, has_ended, status_of, was_refused,)
+from ...providers.jobs import (
+    DownloadError,
+    RefusedJob,
+    cancel_all,
+    has_ended,
+    status_of,
+    was_refused,
+)
 from ...providers.run_record import start_of
 from . import mitigators
 
