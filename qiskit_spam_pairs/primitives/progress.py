@@ -130,7 +130,7 @@ class Progress:
         self._record()
         no_more_shots = self._fetch(deadline) or self.no_more_shots
         calibration = self._arrived_calibration(deadline, may_submit)
-        mitigator = calibration and calibration.mitigator
+        mitigator = None if calibration is None else calibration.mitigator
         results: dict[int, list[PubResult]] = defaultdict(list)
         runs = []
         for part, (result, run) in self._fetched.items():

@@ -5,11 +5,17 @@ import warnings
 import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.quantum_info import SparsePauliOp
+from qiskit_ibm_runtime import SamplerV2
 
-from qiskit_spam_pairs import PairCorrelatedEstimator, PairCorrelatedSampler, SpamPairsWarning
+from qiskit_spam_pairs import (
+    PairCorrelatedEstimator,
+    PairCorrelatedSampler,
+    SpamPairsWarning,
+    retrieve_job,
+)
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..support.ibm_stand_in import Server
+from ..support.ibm_stand_in import Server, Service
 
 KINDS = PairCorrelatedSampler, PairCorrelatedEstimator
 WIDTH = 5
@@ -48,6 +54,18 @@ def parity_in(result):
 def is_right(result, angle=np.pi):
     mean, error = parity_in(result)
     return abs(mean - np.cos(angle)) < 4.5 * error
+
+
+def retrieved(server, job, mitigator=None):
+    """As in another process, which shares only the server."""
+    return retrieve_job(Service(server), job.job_id(), mitigator)
+
+
+def short_of_shots(**options):
+    """Readout that is far worse than the device lists, so that the first shots miss."""
+    server = small_server((0.08, 0.12))
+    estimator = PairCorrelatedEstimator(SamplerV2(server.backend(), options=options))
+    return server, run_parity(estimator, np.pi / 2, precision=0.03)
 
 
 def with_warnings(function):

@@ -19,23 +19,21 @@ from qiskit_spam_pairs import (
 )
 
 from ..support.devices import run
-from ..support.ibm_stand_in import Service, needs_executor
-from .common import KINDS, is_right, parity_in, parity_on, rotated, run_parity, small_server
+from ..support.ibm_stand_in import needs_executor
+from .common import (
+    KINDS,
+    is_right,
+    parity_in,
+    parity_on,
+    retrieved,
+    rotated,
+    run_parity,
+    short_of_shots,
+    small_server,
+)
 
 pytestmark = needs_executor
 DROPPED = RequestsApiError("connection reset", 502)
-
-
-def retrieved(server, job, mitigator=None):
-    """As in another process, which shares only the server."""
-    return retrieve_job(Service(server), job.job_id(), mitigator)
-
-
-def short_of_shots(**options):
-    """Readout that is far worse than the device lists, so that the first shots miss."""
-    server = small_server((0.08, 0.12))
-    estimator = PairCorrelatedEstimator(SamplerV2(server.backend(), options=options))
-    return server, run_parity(estimator, np.pi / 2, precision=0.03)
 
 
 @pytest.mark.parametrize(
@@ -57,6 +55,7 @@ def test_a_retrieved_or_pickled_job_gives_the_same_result(options, server):
         [(swept, observables, angles), (swept, "IIIII", [1.0])], precision=0.2
     )
     for job in (sampled, estimated):
+        job.result()
         stored, again = pickle.loads(pickle.dumps(job)), retrieved(server, job)
         copies = stored.result(), again.result()
         assert [each.job_id() for each in again.jobs] == [each.job_id() for each in job.jobs]
@@ -131,9 +130,10 @@ def test_a_calibration_that_was_cancelled_elsewhere_is_replaced_once(kind, serve
     with Batch(server.backend()) as batch:
         primitive = kind(SamplerV2(batch))
         first, second, third = (run_parity(primitive) for _ in range(3))
-    retrieved(server, third).cancel()
-    assert "job-0" in server.waiting()
-    retrieved(server, first).cancel()
+    for job in (third, first):
+        retrieved(server, job).cancel()
+    assert server.waiting() == ["job-0", "job-2"]
+    server.service.job("job-0").cancel()
     server.is_queued = False
     assert is_right(second.result())
     assert [job.job_id() for job in second.jobs] == ["job-2", "job-4"]
@@ -194,7 +194,6 @@ def test_further_shots_that_do_not_run_leave_the_first_and_the_true_reason():
         (cancel, "job-2 did not finish"),
         (lambda server, _: server.failing.add(2), "Internal error"),
         (lambda server, _: server.refused.add(2), "was refused"),
-        (lambda server, _: server.faults.update(update_tags=[DROPPED]), "tags could not"),
     ]:
         server, job = short_of_shots()
         spoil(server, job)

@@ -13,9 +13,17 @@ from qiskit import QuantumCircuit
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, retrieve_job
 
 from ..support.ibm_stand_in import Server, Submission, needs_executor
-from .common import is_right
+from .common import is_right, with_warnings
 
 FOLDER = Path(__file__).parents[1] / "fixtures" / "release_2_primitives"
+
+
+def run_late(primitive, pub):
+    """The stored calibrations grow older by the day, and may say so."""
+    job, first = with_warnings(lambda: primitive.run([pub]))
+    _, second = with_warnings(job.result)
+    assert all("hours older than this data" in each for each in first + second)
+    return job
 
 
 @pytest.mark.skipif(
@@ -31,12 +39,12 @@ def test_pickled_results_samplers_and_estimators():
     circuit.x(0)
     circuit.measure_all()
     for name, shots, jobs in [("sampler", 500, 1), ("fixed", 4096, 1), ("unused", 1024, 2)]:
-        job = pickle.loads(pickle.dumps(stored[name])).run([circuit])
+        job = run_late(pickle.loads(pickle.dumps(stored[name])), circuit)
         assert (job.result()[0].metadata["shots"], len(job.jobs)) == (shots, jobs)
         assert job.result()[0].expectation_value()[0] == pytest.approx(-1, abs=0.12)
     estimator = stored["estimator"]
     estimator.options.default_precision = 0.05
-    job = estimator.run([(circuit, "IZ")])
+    job = run_late(estimator, (circuit, "IZ"))
     assert (len(job.jobs), is_right(job.result())) == (1, True)
 
 

@@ -100,9 +100,12 @@ def test_a_refused_job_leaves_the_others_within_reach(server):
     server.refused = {2}
     with pytest.warns(SpamPairsWarning, match="1 of 2 jobs could not be submitted.*job-1"):
         job = sampler.run([(circuit, None, 100), (circuit, None, 200)])
+    server.refused = {3}
     with pytest.raises(SpamPairsError, match=r"raw results of the others are in `job.jobs`"):
         job.result()
     assert job.jobs[1].result()[0].data.meas.num_shots == 200
+    assert [each.data.meas.num_shots for each in job.result()] == [100, 200]
+    assert len(server.submissions) == 3
 
 
 @pytest.mark.parametrize(

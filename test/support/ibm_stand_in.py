@@ -236,7 +236,7 @@ class Server:
         before = {item: loop[place - 1] for loop in loops for place, item in enumerate(loop)}
         for place, item in enumerate(program.items):
             extras, chances, qubit_of = runs[place]
-            readings, left_in = [], runs[before[place]][1][-1]
+            readings, left_in = [], runs[before.get(place, place)][1][-1]
             for ones in chances:
                 readings.append(self._read(ones, left_in, qubit_of, program.shots))
                 left_in = ones

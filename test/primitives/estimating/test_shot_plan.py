@@ -4,6 +4,7 @@ import copy
 import itertools
 import pickle
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ from qiskit_spam_pairs.primitives.estimating.bases import sorted_insertion
 from qiskit_spam_pairs.primitives.estimating.shot_split import FEWEST_SHOTS, Need, split_shots
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ...support.devices import ThirdPartyBackend
+from ...support.devices import ThirdPartyBackend, run
 from ...support.ibm_stand_in import needs_executor
 from ..common import is_right, parity_on, rotated, run_parity, with_warnings
 
@@ -182,6 +183,18 @@ def test_no_shots_are_spent_that_cannot_help_and_the_named_budget_helps():
     assert "The calibration's share" in after
     result, said = attempt(int(before.partition("`shot_budget` to ")[2].partition(",")[0]))
     assert (said, is_right(result), result[0].data.stds <= 0.004) == ([], True, True)
+
+
+def test_a_dead_qubit_or_a_boundless_coefficient_costs_nothing():
+    backend = CorrelatedReadoutBackend([(0.01, 0.03), (0.5, 0.5)], seed=1)
+    mitigator, _ = with_warnings(lambda: run(backend))
+    estimator = PairCorrelatedEstimator(backend, mitigator, shot_budget=0)
+    for observable, phrase in [
+        ("ZI", "found dead. Nothing was submitted"),
+        ({"IZ": 1e200}, "Scale"),
+    ]:
+        with pytest.raises(SpamPairsError, match=phrase):
+            with_warnings(partial(estimator.run, [(QuantumCircuit(2), observable)]))
 
 
 def test_final_measurements_are_left_out():

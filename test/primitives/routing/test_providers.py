@@ -17,6 +17,7 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.providers import JobStatus
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime import SamplerV2
 
@@ -66,9 +67,15 @@ class Plain(BaseSamplerV2):
         return Job(self.backend, PrimitiveResult(plain))
 
 
-@pytest.mark.parametrize("wrap", [lambda x: x, lambda x: BackendSamplerV2(backend=x)])
+class VendorSampler(BackendSamplerV2):
+    def run(self, pubs, *, shots=None):
+        return super().run(list(pubs), shots=shots)
+
+
+@pytest.mark.parametrize("wrap", [lambda backend: backend, BackendSamplerV2, VendorSampler])
 def test_shots_that_are_spelt_as_bit_strings(wrap):
-    result = run_parity(PairCorrelatedSampler(wrap(BitStrings())), qubits=(2, 4, 1)).result()
+    inner = wrap(backend=BitStrings())
+    result = run_parity(PairCorrelatedSampler(inner), qubits=(2, 4, 1)).result()
     counts = result[0].data.meas.get_counts()
     assert max(counts, key=counts.get) == "001"
     assert is_right(result)
@@ -152,6 +159,24 @@ def test_status_cancel_and_timeout_reach_the_providers_own_jobs():
         with pytest.raises(RuntimeError):
             each.result()
     assert [each.status() for each in (job, *held)] == [JobStatus.CANCELLED] * 3
+
+
+def test_a_simulators_noise_is_that_of_the_moment_of_run():
+    def noise(rate):
+        model = NoiseModel()
+        model.add_all_qubit_readout_error([[1 - rate, rate], [rate, 1 - rate]])
+        return model
+
+    backend = AerSimulator(noise_model=noise(0.01))
+    sampler, circuit = PairCorrelatedSampler(backend), QuantumCircuit(2)
+    circuit.x(0)
+    circuit.measure_all()
+    first = sampler.run([circuit])
+    backend.set_options(noise_model=noise(0.1))
+    second, third = sampler.run([circuit]), sampler.run([circuit])
+    assert [len(job.jobs) for job in (first, second, third)] == [2, 2, 1]
+    assert all(is_right(job.result()) for job in (first, second, third))
+    assert first.result()[0].data.meas.get_counts()["01"] > 0.95 * 4096
 
 
 SEEDED = [
