@@ -16,7 +16,7 @@ from ..fitting.measurements.rereads import wrong_starts
 from ..fitting.refresh import refresh
 from ..fitting.search.pair_screen import screen_pairs
 from ..fitting.sparse import SparseEstimator
-from ..fitting.weak.slopes import mean_by_own_bit, ones_among_others
+from ..fitting.weak.slopes import deviation_before_any_data, mean_by_own_bit, ones_among_others
 from ..model.preparation import Preparation
 from ..model.readout_model import ReadoutModel
 from ..provenance import Provenance, RunningOrder
@@ -27,6 +27,15 @@ from ..verdict.validation import cross_validate, note_on_what_is_left_out, valid
 from .record import Calibration
 
 ESTIMATORS = ("sparse", "filtered")
+_FEWEST_FOR_SLOPES = 8  # qubits; among fewer, the named terms can hold every spectator
+_NEVER_MEASURED = (
+    "The first prior was imported, and a refresh finds only strong crosstalk. The error bars "
+    "leave out single effects that it missed. A calibration without `prior` measures them."
+)
+_WITHOUT_SLOPES = (
+    "The prior does not say how much weak spectator effects may add up to, so the error bars "
+    "leave that out. A calibration without `prior` measures it."
+)
 
 
 def calibrate(
@@ -118,6 +127,14 @@ def _with_what_was_not_measured_again(
         *set(prior.verdict.unreliable_qubits).intersection(qubits),
     }
     verdict = replace(verdict, unreliable_qubits=tuple(sorted(unreliable)))
+    if prior.estimator == "imported":
+        deviations = np.full((len(qubits), 2), deviation_before_any_data(len(qubits)))
+        model = calibration.model.with_uncertainty(slope_deviations=deviations)
+        calibration = replace(calibration, model=model)
+    if prior.estimator == "imported" or _NEVER_MEASURED in prior.verdict.notes:
+        verdict = replace(verdict, notes=(*verdict.notes, _NEVER_MEASURED))
+    elif len(qubits) >= _FEWEST_FOR_SLOPES and not prior.model.uncertainty.slope_deviations.any():
+        verdict = replace(verdict, notes=(*verdict.notes, _WITHOUT_SLOPES))
     known = prior.preparation.restrict([prior.model.index_of[qubit] for qubit in qubits])
     if keeps_wrong_starts and known.errors.any():
         note = "The preparation errors are the prior's. `separate_preparation` measures them again."

@@ -25,6 +25,7 @@ from ..model.factor import MAX_SCOPE, Factor, Terms
 from ..model.preparation import Preparation
 from ..model.readout_model import ReadoutModel
 from .measurements.moments import away_from_certainty
+from .search.clusters import Clusters, fit_clusters
 from .search.flip_rates import FlipFit
 from .search.pairs import fit_pairs
 from .search.selection import FALSE_DISCOVERY_CHANCE, PatternSearch
@@ -97,14 +98,40 @@ def refresh(search: SparseEstimator, prior: ReadoutModel, memory: Preparation) -
     rows = np.arange(len(moments.shots))
     new = fit_pairs(moments, rows, screen, estimates, search.candidates, search.threshold)
     changed += [each.terms.targets for each in new]
-    model = assemble_model(search.qubits, estimates + joints + new, moments.shots)
+    clusters = _new_clusters(search, joints, new)
+    changed += [each.terms.targets for each in clusters.estimates]
+    estimates += joints + new + clusters.estimates
+    model = assemble_model(search.qubits, estimates, moments.shots, clusters.covariances)
+    uncertainty = model.uncertainty.with_weak_effects_of(prior.uncertainty, prior.places)
     weak = prior.weak and replace(prior.weak, joint=prior.weak.joint.copy())
     if weak is not None:
         for first, second in (each.terms.targets for each in new):
             weak.joint[first, second] = weak.joint[second, first] = 0
-    uncertainty = model.uncertainty.with_weak_effects_of(prior.uncertainty, prior.places)
+        # So few circuits cannot measure the slopes again, but these drift like the other effects.
+        deviations = np.maximum(uncertainty.slope_deviations, _DRIFT * np.abs(weak.slopes))
+        uncertainty = replace(uncertainty, slope_deviations=deviations)
     model = replace(model, uncertainty=uncertainty, weak=weak, overlap=prior.overlap)
-    return SparseFit(model, preparation_from(flip_fits), changed=changed)
+    return SparseFit(
+        model, preparation_from(flip_fits), too_large=clusters.too_large, changed=changed
+    )
+
+
+def _new_clusters(
+    search: SparseEstimator, known: Sequence[Estimate], new_pairs: Sequence[Estimate]
+) -> Clusters:
+    """The clusters that new pairs are part of."""
+    if not new_pairs:
+        return Clusters()
+    pairs = [each for each in known if len(each.terms.targets) == 2]
+    found = fit_clusters(search.moments, [*pairs, *new_pairs])
+    held = {frozenset(each.terms.targets) for each in known}
+    estimates = [
+        each
+        for each in found.estimates
+        if (qubits := frozenset(each.terms.targets)) not in held
+        and any(qubits.issuperset(pair.terms.targets) for pair in new_pairs)
+    ]
+    return replace(found, estimates=estimates)
 
 
 def _refresh_flip_rate(

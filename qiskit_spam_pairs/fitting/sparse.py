@@ -121,7 +121,7 @@ class SparseEstimator:
         states, rates, shots = moments.states[rows], moments.rates[rows], moments.shots[rows]
         added = 0 * rates if start is None else start.added_rates(states, rates)
         flip_fits, fits = fit_flip_rates(moments, rows, candidates, self.threshold, added)
-        slopes = fit_slopes(fits, shots) if self._may_use_all else Slopes()
+        slopes = fit_slopes(fits, shots, may_apply=self._may_use_all)
         if slopes.weak is not None or added.any():
             # The named terms and the scatter have taken up part of the slopes, so fit them again.
             added = 0 * rates if slopes.weak is None else slopes.weak.added_rates(states, rates)

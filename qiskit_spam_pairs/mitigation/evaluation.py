@@ -99,17 +99,26 @@ def added_up(parts: Sequence[Evaluation]) -> Evaluation:
     )
 
 
-def sampling_variance(found: Evaluation, readings: Readings, model: ReadoutModel) -> float:
+def sampling_variance(
+    found: Evaluation, readings: Readings, model: ReadoutModel, step: float = 0.0
+) -> float:
     """The data's share of the mean's variance.
 
     For N independent shots it is var(g) / (N - 1). Twirled shots come in B randomizations of one
     mask each, so the variance between their means, over B, takes its place. Where the order of the
     shots is lost, the calibration predicts what the masks add.
+
+    Few shots may lack their rare strings, so var(g) is at least what single misreadings give,
+    sum p (1 - p) (dm / dp)^2 over the flip rates p, for the mean m. It is also at least step^2 / N,
+    as if one shot had differed by ``step``.
     """
     if readings.shots is None:
         warn("The data are probabilities, so the standard error is NaN. Pass `shots=`.")
         return np.nan
     per_shot = float((found.values - found.values @ found.weights) ** 2 @ found.weights)
+    by_rates = model.uncertainty.parts_of(found.gradient).rates
+    misreadings = float((by_rates**2 * model.least_flip_variances).sum())
+    per_shot = max(per_shot, misreadings, step**2 / max(readings.shots, 1))
     if found.bounds is not None:
         # A mean outside the observable's range shows that the sample lacks its rare misreadings.
         low, high = found.bounds

@@ -68,7 +68,15 @@ def measure(
         found = both.divided_by(
             kept, observable.bounds() if isinstance(observable, ProductSum) else both.bounds
         )
-    return replace(found, variance=sampling_variance(found, readings, planner.model))
+    step = _largest_step(observable, found) / found.kept_fraction
+    return replace(found, variance=sampling_variance(found, readings, planner.model, step))
+
+
+def _largest_step(observable: Observable, found: Evaluation) -> float:
+    """About the most that one term can differ by from one shot to the next."""
+    if not isinstance(observable, ProductSum):
+        return 0.0 if found.bounds is None else float(np.ptp(found.bounds)) / 2
+    return float(np.abs(observable.coefficients[observable.operators.any(axis=1)]).max(initial=0))
 
 
 def sum_of_means(planner: Planner, parts: Sequence[Evaluation]) -> Mean:
@@ -84,9 +92,9 @@ def sum_of_means(planner: Planner, parts: Sequence[Evaluation]) -> Mean:
 def _evaluate(
     planner: Planner, readings: Readings, observable: Observable, options: Options
 ) -> Evaluation:
-    """Shots whose flips change the observable in the same way are evaluated together."""
+    """Shots whose masks change the observable in the same way are evaluated together."""
     if readings.masks is None:
-        return _without_flips(planner, readings, observable, options)
+        return _without_masks(planner, readings, observable, options)
     effects = (
         observable.effects_of(readings.masks)
         if isinstance(observable, ProductSum)
@@ -95,7 +103,7 @@ def _evaluate(
     owner = distinct_rows(effects)[1]
     values, parts, ends = np.empty(len(owner)), [], list[float]()
     for rows in np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner))[:-1]):
-        part = _without_flips(
+        part = _without_masks(
             planner, readings.only(rows), flipped(observable, readings.masks[rows[0]]), options
         )
         values[rows] = part.values
@@ -105,7 +113,7 @@ def _evaluate(
     return replace(added_up(parts), values=values, weights=readings.weights[0], bounds=bounds)
 
 
-def _without_flips(
+def _without_masks(
     planner: Planner, readings: Readings, observable: Observable, options: Options
 ) -> Evaluation:
     if not isinstance(observable, ProductSum):

@@ -134,6 +134,14 @@ class ReadoutModel:
         rates = np.stack([factor.at(states) for factor in self.flip_factors], axis=1)
         return rates if self.weak is None else rates + self.weak.added_rates(states, rates)
 
+    @cached_property
+    def least_flip_variances(self) -> Floats:
+        """p (1 - p), for the chance p that a qubit flips alone, whatever its spectators, (n, 2)."""
+        rates = np.array([each.table.reshape(-1, 2).min(axis=0) for each in self.flip_factors])
+        for pair in self.pairs:
+            rates[list(pair.targets)] -= np.abs(pair.table).max()
+        return rates.clip(0, 1) * (1 - rates.clip(0, 1))
+
     def average_flip_rates(self) -> Floats:
         """P(1|0) and P(0|1) of each qubit, averaged over its spectators."""
         return np.array([factor.table.reshape(-1, 2).mean(axis=0) for factor in self.flip_factors])

@@ -26,6 +26,7 @@ def tidy(matrix: sparse.sparray) -> sparse.csr_array:
     """The symmetric matrix with this upper triangle, in the form that a saved one comes back in."""
     matrix = sparse.csr_array(sparse.triu(matrix) + sparse.triu(matrix, 1).T)
     matrix.sum_duplicates()
+    matrix = matrix - sparse.diags_array(matrix.diagonal().clip(max=0))  # rounding can leave -1e-42
     matrix.eliminate_zeros()
     return matrix
 

@@ -7,7 +7,15 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_spam_pairs import PairCorrelatedMitigator
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..support.devices import matrix_counts, true_matrix, vector_counts, warnings_among
+from ..support.devices import (
+    ghz_states,
+    matrix_counts,
+    small_device,
+    to_counts,
+    true_matrix,
+    vector_counts,
+    warnings_among,
+)
 
 DEVICE = CorrelatedReadoutBackend(
     [(0.01, 0.02), (0.02, 0.03), (0.02, 0.05)],
@@ -46,12 +54,12 @@ def test_standard_error_is_the_scatter_over_repeats(options, calibration_shots, 
     assert np.sqrt(np.mean(np.square(scores), axis=0)) == pytest.approx(1, abs=0.2)
 
 
-def test_terms_of_a_hamiltonian_are_correlated(mitigator):
-    counts = {"00000": 5000, "11111": 5000}
+def test_terms_of_a_hamiltonian_are_correlated(mitigator, rng):
+    counts = to_counts(small_device().read_out(ghz_states(5, 10_000, rng), seed=rng))
     errors = [
         mitigator.expectation_value(counts, {"IIIIZ": 1, "IIZII": sign})[1] for sign in (1, -1)
     ]
-    assert errors[0] > 10 * errors[1]
+    assert errors[0] > 2 * errors[1]  # they would be equal for independent terms
 
 
 @pytest.mark.parametrize("method", ["exact", "local"])

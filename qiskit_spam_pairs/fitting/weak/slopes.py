@@ -59,8 +59,18 @@ def ones_among_others(states: Bits, rates: Floats, counted: Flags | bool = True)
     return np.asarray(ones.sum(axis=1, keepdims=True) - ones)
 
 
-def fit_slopes(fits: Sequence[Fit], shots: Floats, *, are_known: bool = False) -> Slopes:
-    """``fits`` holds each qubit's regression. If slopes ``are_known``, they were its offsets."""
+def deviation_before_any_data(size: int) -> float:
+    """The prior's root-mean-square slope on a register of this size."""
+    return float(np.sqrt(_prior(size) @ _SPREADS**2)) / (size / 2)
+
+
+def fit_slopes(
+    fits: Sequence[Fit], shots: Floats, *, are_known: bool = False, may_apply: bool = True
+) -> Slopes:
+    """``fits`` holds each qubit's regression. If slopes ``are_known``, they were its offsets.
+
+    Slopes that are not applied still have their share in the error bars.
+    """
     states, measured = fits[0].response.states, np.column_stack([f.response.rates for f in fits])
     rates, half = mean_by_own_bit(measured, states, shots), len(fits) / 2
     is_quiet = quiet_qubits(rates)
@@ -86,12 +96,29 @@ def fit_slopes(fits: Sequence[Fit], shots: Floats, *, are_known: bool = False) -
         means[is_seen, own], variances[is_seen, own], deviations[is_seen, own] = found
         evidence += gain
     means, variances, deviations = means / half, variances / half**2, deviations / half
-    if evidence < EVIDENCE and not are_known:
+    is_seen = precisions > 0
+    # A slope that the states cannot show may be like the others, or else anything in the prior.
+    typical = np.sqrt((means**2 + deviations**2).sum(axis=0) / is_seen.sum(axis=0).clip(min=1))
+    typical[~is_seen.any(axis=0)] = deviation_before_any_data(len(fits))
+    is_blind = ~is_seen & (_is_count_fixed(states) | ~is_quiet[:, None])
+    deviations += is_blind * typical / np.abs(1 - rates.sum(axis=1)).clip(min=_NOISIEST)[:, None]
+    if not (are_known or (may_apply and evidence >= EVIDENCE)):
         # A single qubit's unseen spectators are in its scatter already.
-        return Slopes(None, 0.0, np.hypot(deviations, means.mean(axis=0) * (precisions > 0)))
+        return Slopes(None, 0.0, np.hypot(deviations, means.mean(axis=0) * is_seen))
     centres = mean_by_own_bit(ones_among_others(states, measured, means.any(axis=1)), states, shots)
     weak = replace(WeakEffects.none(len(fits)), slopes=means, offsets=-means * centres)
     return Slopes(weak, variances, deviations)
+
+
+def _is_count_fixed(states: Bits) -> Flags:
+    """For each qubit and own bit, whether all circuits prepare equally many other 1s, (n, 2)."""
+    ones = states.sum(axis=1)
+    return np.array([[len(set(ones[bits == own])) < 2 for own in (0, 1)] for bits in states.T])
+
+
+def _prior(size: int) -> Floats:
+    chance = min(_CHANCE_PER_QUBIT * max(size, 1), _MOST_CHANCE)
+    return np.where(_SPREADS, chance / (len(_SPREADS) - 1), 1 - chance)
 
 
 def _posterior(slopes: Floats, noise: Floats) -> tuple[Floats, Floats, Floats, float]:
@@ -101,8 +128,7 @@ def _posterior(slopes: Floats, noise: Floats) -> tuple[Floats, Floats, Floats, f
     mean u = c sum b_i / V_i. Slope i keeps the share t^2 / V_i of its distance from that.
     """
     common, own = (grid.reshape(-1, 1) for grid in np.meshgrid(_SPREADS**2, _SPREADS**2))
-    chance = min(_CHANCE_PER_QUBIT * max(len(slopes), 1), _MOST_CHANCE)
-    prior = np.where(_SPREADS, chance / (len(_SPREADS) - 1), 1 - chance)
+    prior = _prior(len(slopes))
     priors = np.log(np.outer(prior, prior)).reshape(-1, 1)
     total = noise + own
     score, widening = (slopes / total).sum(1)[:, None], 1 + common * (1 / total).sum(1)[:, None]
