@@ -41,7 +41,7 @@ from .model.dense import dense_matrix, require_dense_size
 from .model.links import invert
 from .model.readout_model import ReadoutModel, single_qubit_matrices
 from .provenance import Provenance, to_timestamp
-from .storage.exports import pauli_lindblad_map, target_with_errors
+from .storage.exports import check_device, pauli_lindblad_map, target_with_errors
 from .storage.json_files import PathLike, parse_json, read_json, write_atomically
 from .storage.product_imports import import_local_mitigator, import_m3_file
 from .storage.saved_format import from_document, to_text
@@ -345,6 +345,9 @@ class PairCorrelatedMitigator(CorrectingMethods):
         calibrated have no errors in it, and dead ones a fidelity near 0. Some rates may be
         negative. It needs Qiskit 2.1.
 
+        Calibrate the whole chip for this. qiskit-mitigation twirls idle qubits too, and the map
+        lacks the crosstalk from those that were not calibrated, which biases its results.
+
         Args:
             num_qubits: The width of the map. By default that of the device if it is known, and
                 otherwise just enough for the calibrated qubits.
@@ -360,10 +363,15 @@ class PairCorrelatedMitigator(CorrectingMethods):
         """A copy of the ``Target``, with the measured readout errors, for the transpiler.
 
         A calibrated qubit's ``measure`` gets its mean flip rate, crosstalk included, and a dead
-        qubit's gets 1. Everything else stays as it was. A backend stands for its ``target``.
+        qubit's gets 1. Everything else stays as it was. A backend stands for its ``target``. One
+        that is known to be of another device gives a warning.
         """
-        given = target.target if isinstance(target, BackendV2) else target
-        return target_with_errors(self._calibration.model, self.verdict.dead_qubits, given)
+        given, name = (
+            (target.target, target.name) if isinstance(target, BackendV2) else (target, None)
+        )
+        updated = target_with_errors(self._calibration.model, self.verdict.dead_qubits, given)
+        check_device(self.provenance, given, name)
+        return updated
 
     def __repr__(self) -> str:
         backend = f" of {self.provenance.backend!r}" if self.provenance.backend else ""

@@ -14,6 +14,7 @@ from qiskit.transpiler import InstructionProperties, Target
 from ..errors import SpamPairsError, listing, warn
 from ..model.generators import twirled_flip_rates, twirled_generators
 from ..model.readout_model import ReadoutModel
+from ..provenance import Provenance
 
 if TYPE_CHECKING:
     from qiskit.quantum_info import PauliLindbladMap
@@ -69,3 +70,22 @@ def target_with_errors(model: ReadoutModel, dead: Collection[int], target: Targe
             properties = InstructionProperties(duration, 1.0 if qubit in dead else rate)
             updated.update_instruction_properties("measure", (qubit,), properties)
     return updated
+
+
+def check_device(origin: Provenance, target: Target, name: str | None) -> None:
+    """Warn if the Target, or the backend of this name, is known not to be the calibrated one."""
+    couplings = target.build_coupling_map() if origin.coupling else None
+    theirs = {tuple(sorted(edge)) for edge in couplings or ()}
+    ours = set(origin.coupling or ())
+    if origin.device_qubits not in (None, target.num_qubits):
+        difference = f"has {target.num_qubits} qubits, and that had {origin.device_qubits}"
+    elif theirs - ours and ours - theirs:  # a provider takes faulty couplings out, and back in
+        difference = "has other couplings"
+    elif None not in (name, origin.backend) and name != origin.backend:
+        difference = f"is of {name!r}, and that was {origin.backend!r}"
+    else:
+        return
+    warn(
+        f"This Target is not of the calibrated device: it {difference}. The errors written into "
+        "it are another device's. Pass the `target` of the device that was calibrated."
+    )

@@ -151,3 +151,20 @@ def test_targets_that_cannot_hold_the_errors(mitigator):
     ]:
         with pytest.raises(SpamPairsError, match=phrase):
             mitigator.to_target(target)
+
+
+def test_the_target_of_another_device_warns():
+    def device(edges, size=4, **options):
+        return CorrelatedReadoutBackend([(0.01, 0.02)] * size, coupling_map=edges, **options)
+
+    line = [(0, 1), (1, 2), (2, 3)]
+    mitigator = run(device(line, seed=0), [0, 1])
+    for same in (device(line), device(line[:2]).target, device(None).target):
+        mitigator.to_target(same)
+    for other, phrase in [
+        (FakeGuadalupeV2().target, "has 16 qubits, and that had 4"),
+        (device([(0, 1), (1, 2), (1, 3)]).target, "other couplings"),
+        (device(line, name="twin"), "is of 'twin'"),
+    ]:
+        with pytest.warns(SpamPairsWarning, match=phrase):
+            mitigator.to_target(other)
