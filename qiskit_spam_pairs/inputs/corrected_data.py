@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+from functools import wraps
 from typing import TypeVar
 
 from qiskit.primitives import BitArray, DataBin, PrimitiveResult, PubResult
@@ -14,9 +16,22 @@ CORRECTED = "readout_corrected"
 Data = TypeVar("Data")
 
 
+class CorrectedBitArray(BitArray):
+    """Hands its mark on to its parts, which Qiskit builds as plain arrays."""
+
+    readout_corrected = True
+
+
 def marked(bits: BitArray) -> BitArray:
-    setattr(bits, CORRECTED, True)
-    return bits
+    return CorrectedBitArray(bits.array, bits.num_bits)
+
+
+def _marking(method: Callable[..., BitArray]) -> Callable[..., BitArray]:
+    return wraps(method)(lambda *args, **options: marked(method(*args, **options)))
+
+
+for _name in ("__getitem__", "postselect", "reshape", "slice_bits", "slice_shots", "transpose"):
+    setattr(CorrectedBitArray, _name, _marking(getattr(BitArray, _name)))
 
 
 def as_raw(data: Data) -> Data:
@@ -31,8 +46,13 @@ def as_raw(data: Data) -> Data:
 
 def _is_corrected(data: object) -> bool:
     if isinstance(data, PubResult):
-        # One that went through JSON has lost its raw shots.
-        return CORRECTED in data.metadata and not hasattr(data, "raw")
+        if hasattr(data, "raw"):
+            return _is_corrected(data.raw)
+        # JSON keeps only the mark in the metadata, and a rebuilt result only that on the bits.
+        return CORRECTED in data.metadata or _is_corrected(data.data)
+    if isinstance(data, Mapping):
+        are_registers = isinstance(next(iter(data.values()), None), BitArray)
+        return are_registers and any(map(_is_corrected, data.values()))
     if isinstance(data, DataBin):
         return any(map(_is_corrected, data.values()))
     if isinstance(data, PrimitiveResult | list | tuple):

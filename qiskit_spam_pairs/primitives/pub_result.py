@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, overload
 
 from qiskit import QuantumCircuit
-from qiskit.primitives import DataBin, SamplerPubResult
+from qiskit.primitives import BitArray, DataBin, SamplerPubResult
 
 from ..correcting.types import Correction, Diagonal, OwnResultOptions
 from ..errors import SpamPairsError
-from ..inputs.corrected_data import CORRECTED
+from ..inputs.corrected_data import CORRECTED, marked
 from ..mitigator import PairCorrelatedMitigator
 from ..results import ExpectationValue, MitigatedProbDistribution, MitigatedQuasiDistribution
 
@@ -59,6 +59,11 @@ class PairCorrelatedPubResult(SamplerPubResult):
     def raw(self) -> DataBin:
         """The shots as they were read."""
         return super().data if self._raw is None else self._raw
+
+    def join_data(self, names: Iterable[str] | None = None) -> BitArray:
+        """The registers of :attr:`data`, side by side."""
+        joined = super().join_data(names)
+        return joined if self._raw is None else marked(joined)
 
     def quasi_probabilities(
         self, **options: Unpack[OwnResultOptions]

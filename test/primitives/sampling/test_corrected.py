@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
 from qiskit.circuit import Parameter
-from qiskit.primitives import BackendSamplerV2
+from qiskit.primitives import BackendSamplerV2, SamplerPubResult
 from qiskit_ibm_runtime import RuntimeDecoder, RuntimeEncoder
 
 from qiskit_spam_pairs import (
@@ -24,6 +24,7 @@ from ...support.devices import ghz_circuit, needs_qiskit_2_1, small_device
 from ...support.ibm_stand_in import Server, needs_executor
 from ...support.libraries import SIZE, TASKS
 from ...support.shot_states import to_rows
+from ..common import with_warnings
 from ..test_sampler import ones
 
 
@@ -74,12 +75,20 @@ def test_nothing_is_corrected_twice():
     assert mitigator.correct_shots(result, seed=0) == mitigator.correct_shots(
         result.raw, circuit, seed=0
     )
+    bits = result.data.meas
     for misuse in (
-        lambda: mitigator.expectation_value(result.data.meas, "IIIIZ"),
+        lambda: mitigator.expectation_value(bits, "IIIIZ"),
         lambda: mitigator.expectation_values([result.data], [circuit], "IIIIZ"),
+        lambda: mitigator.expectation_values(result.join_data(), circuit, "IIIIZ"),
+        lambda: mitigator.expectation_values(SamplerPubResult(result.data), circuit, "IIIIZ"),
+        lambda: mitigator.expectation_values(dict(result.data.items()), circuit, "IIIIZ"),
+        lambda: mitigator.expectation_value(bits.slice_shots(range(5000)), "IIIIZ"),
+        lambda: mitigator.expectation_value(bits.slice_bits([0]), "Z", qubits=[0]),
+        lambda: mitigator.expectation_value(bits.postselect([4], [1]), "IIIIZ"),
+        lambda: mitigator.expectation_value(bits.reshape(1, 10_000).transpose()[0], "IIIIZ"),
+        lambda: mitigator.expectation_value(pickle.loads(pickle.dumps(bits)), "IIIIZ"),
     ):
-        with pytest.warns(SpamPairsWarning, match="corrected twice"):
-            misuse()
+        assert "corrected twice" in with_warnings(misuse)[1][0]
     (nested,) = PairCorrelatedSampler(sampler).run([circuit]).result()
     assert nested.raw is nested.data and len(nested.data.meas.get_counts()) > 15
 
