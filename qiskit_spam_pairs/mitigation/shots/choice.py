@@ -7,20 +7,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...bits import Bits, Tally, distinct_rows
+from ...bits import Bits, Floats, Tally, distinct_rows
 from ...errors import SpamPairsError
-from ..distributions import correct_distribution
+from ..distributions import Distribution, correct_distribution
 from ..planning.planner import Options, Planner
 from ..request.readings import Readings
 from .flipping import undo_steps
 from .matching import match
+from .noise import chance_surplus
 from .rounding import share_out
 from .steps import steps_to_undo
 
 MAX_BITS = 1 << 32  # shots times bits; counts can stand for more than any memory holds
-_MOST_SEEN_ONCE_IF_PEAKED = (
-    0.04  # the share of the shots up to which `probabilities` is the less biased
-)
+_MOST_SEEN_ONCE_IF_PEAKED = 0.04  # the share of the shots up to which matching is the less biased
 _MATCHED_STRINGS = 4096  # mid-circuit clbits add strings, and each outcome costs a correction
 _MATCHED_BITS = 12  # wider peaks lie far apart, and matching their noise would change many bits
 
@@ -52,10 +51,20 @@ def correct_shots(
         rows = np.flatnonzero(branches == branch)
         row_masks = None if readings.masks is None else readings.masks[rows]
         part = replace(readings.only(rows), masks=row_masks)
-        found = correct_distribution(planner, part, options, "projection", None)
-        outputs[rows] = match(outputs[rows], found.strings, found.values, rng)
+        found = correct_distribution(planner, part, options)
+        outputs[rows] = match(outputs[rows], found.strings, _valid(found, outputs[rows]), rng)
     advance(1)
     return outputs
+
+
+def _valid(found: Distribution, shots: Bits) -> Floats:
+    """Weights without negative ones. A projection would take those out of every small peak."""
+    strings, owner = distinct_rows(np.vstack([shots, found.strings]))
+    seen = np.bincount(owner[: len(shots)], minlength=len(strings))[owner[len(shots) :]]
+    counts = found.values * len(shots)
+    surplus, lack = counts.clip(min=0), (-counts).clip(min=0)
+    kept = surplus - chance_surplus(surplus, lack, abs(seen - counts), found.amplification**0.5)
+    return kept.clip(min=0)
 
 
 def _mostly_repeat(shots: Bits) -> bool:

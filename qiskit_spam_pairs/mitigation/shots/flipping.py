@@ -10,16 +10,16 @@ shots" in docs/method.md.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...bits import Bits, Floats, Ints
 from ...errors import warn
 from ...model.generators import Qubits
-from ..valid import project
 from .conditional import NoisyBit, chance_of_one
 from .features import Shots
+from .noise import chance_surplus
 from .rounding import round_at_random
 from .steps import Step
 
@@ -50,51 +50,51 @@ def undo_steps(
     for rows in np.array_split(rng.permutation(len(read)), parts):
         shots = Shots(read[rows], rng)
         twirl = None if masks is None else np.array(masks[rows].T, order="C")
-        shifts, debt = None if outside is None else outside[..., rows], _Debt()
+        shifts, balances = None if outside is None else outside[..., rows], []
         for place, step in enumerate(steps):
             shots.look_ahead([each.targets for each in steps[place:]])
-            _undo(step.targets, _channel(step, shots.bits, twirl, shifts), shots, debt, rng)
+            bit = _channel(step, shots.bits, twirl, shifts)
+            balances.append(_undo(step.targets, bit, shots, rng))
             advance(1 / (parts * len(steps)))
-        debt.settle(shots, rng)
+        _settle(balances, shots, rng)
         corrected[rows] = shots.bits.T
     return corrected
 
 
-@dataclass
-class _Debt:
-    """Keeps the total number of flips unbiased where bits are nearly certain.
-
-    By chance, such a bit is misread more or less often than the model says. A surplus passes for
-    real, but a lack cannot make s negative. Over many qubits that would wear down every peak, so
-    the flips that some steps lacked are taken, in equal numbers, from what the others left.
+@dataclass(frozen=True, eq=False)
+class _Balance:
+    """One step's unlikely readings, in the shots where its bit is nearly certain.
 
     Attributes:
-        expected: The number of unlikely readings that the model and the fits expect.
-        missing: How many of those were not found.
-        left: For each step, its targets, and the shots that kept an unlikely reading.
+        expected: How many of them the model and the fit expect.
+        misread: How many of those are misreadings.
+        missing: How many of the expected ones were not found.
+        left: The shots that kept one.
     """
 
-    expected: float = 0.0
-    missing: float = 0.0
-    left: list[tuple[Qubits, Ints]] = field(default_factory=list)
+    targets: Qubits
+    expected: float
+    misread: float
+    missing: float
+    left: Ints
 
-    def settle(self, shots: Shots, rng: np.random.Generator) -> None:
-        if self.missing <= 0:
-            return
-        counts: Floats = np.array([len(rows) for _, rows in self.left], float)
-        if self.missing - counts.sum() > max(
-            self.expected / 2, _FAR_IN_ERRORS * self.expected**0.5
-        ):
-            warn(
-                f"These shots show about {self.expected - self.missing:.0f} misreadings where the "
-                f"calibration expects {self.expected:.0f}. Likely causes: they were selected or "
-                "corrected beforehand; the bits are not from the qubits named; the calibration is "
-                "stale; or it holds preparation errors (use `separate_preparation`)."
-            )
-        if self.missing < counts.sum():
-            counts -= project(counts, counts.sum() - self.missing)
-        for (targets, rows), count in zip(self.left, round_at_random(counts, rng), strict=True):
-            shots.flip(targets, rng.permutation(rows)[:count])
+
+def _settle(balances: Sequence[_Balance], shots: Shots, rng: np.random.Generator) -> None:
+    """Take the flips that some steps lacked from what the others left."""
+    expected, misread, missing, left = np.transpose(
+        [(each.expected, each.misread, each.missing, len(each.left)) for each in balances]
+    )
+    total, lack = expected.sum(), missing.sum()
+    if lack - left.sum() > max(total / 2, _FAR_IN_ERRORS * total**0.5):
+        warn(
+            f"These shots show about {total - lack:.0f} misreadings where the calibration expects "
+            f"{total:.0f}. Likely causes: they were selected or corrected beforehand; the bits are "
+            "not from the qubits named; the calibration is stale; or it holds preparation errors "
+            "(use `separate_preparation`)."
+        )
+    counts = round_at_random(chance_surplus(left, missing, misread), rng)
+    for each, count in zip(balances, counts, strict=True):
+        shots.flip(each.targets, rng.permutation(each.left)[:count])
 
 
 def _channel(step: Step, bits: Bits, masks: Bits | None, outside: Floats | None) -> NoisyBit:
@@ -107,13 +107,7 @@ def _channel(step: Step, bits: Bits, masks: Bits | None, outside: Floats | None)
     )
 
 
-def _undo(
-    targets: Qubits,
-    bit: NoisyBit,
-    shots: Shots,
-    debt: _Debt,
-    rng: np.random.Generator,
-) -> None:
+def _undo(targets: Qubits, bit: NoisyBit, shots: Shots, rng: np.random.Generator) -> _Balance:
     read, was_one = bit.read, np.empty_like(bit.read)
     for rows, features, oddness in shots.features(targets, bit):
         was_one[rows] = chance_of_one(
@@ -130,6 +124,10 @@ def _undo(
     is_low = was_one < 0.5
     misread = np.where(is_low, bit.rise, 1 - bit.rise - bit.contrast)
     is_certain = np.minimum(was_one, 1 - was_one) < misread + _BY_CHANCE / len(read)
-    debt.expected += float(np.where(is_low, reads_one, 1 - reads_one) @ is_certain)
-    debt.missing += float(np.where(is_low, reads_one - read, read - reads_one) @ is_certain)
-    debt.left.append((targets, np.flatnonzero(is_certain & (read == is_low) & ~is_flipped)))
+    return _Balance(
+        targets,
+        expected=float(np.where(is_low, reads_one, 1 - reads_one) @ is_certain),
+        misread=float(misread.clip(min=0) @ is_certain),
+        missing=float(np.where(is_low, reads_one - read, read - reads_one) @ is_certain),
+        left=np.flatnonzero(is_certain & (read == is_low) & ~is_flipped),
+    )

@@ -65,8 +65,21 @@ def test_repeated_strings_match_probabilities_with_the_fewest_moves(mitigator, r
         np.bincount(bits @ (1 << np.arange(5)), minlength=32) for bits in (read, shots)
     )
     wanted = mitigator.probabilities(to_counts(read))
-    assert after == pytest.approx([5000 * wanted.get(key, 0) for key in range(32)], abs=1)
+    assert after == pytest.approx([5000 * wanted.get(key, 0) for key in range(32)], abs=15)
     assert (shots != read).any(axis=1).sum() == np.abs(after - before).sum() / 2
+
+
+@pytest.mark.parametrize("size", [12, 13])
+@pytest.mark.parametrize(
+    ("peak", "calibrated"),
+    [(0.02, [0.0125] * 13), (0.02, [0.025] + [0.01] * 12), (0.007, [0.025] + [0.01] * 12)],
+)
+def test_rates_that_have_fallen_erase_no_small_peak(size, peak, calibrated, rng):
+    true = np.zeros((20_000, size), np.uint8)
+    true[: round(peak * len(true)), 3] = 1
+    read = CorrelatedReadoutBackend([(0.01, 0.03)] * size).read_out(true, seed=1)
+    shots = corrected(product_mitigator([(up, 0.03) for up in calibrated[:size]]), read)
+    assert shots[:, 3].mean() == pytest.approx(peak + 0.01 - calibrated[3], abs=0.002)
 
 
 @pytest.fixture(scope="module")
