@@ -17,6 +17,7 @@ from .progress import with_progress
 from .types import Seed
 
 _TICKS_PER_POINT = 100
+_FEWEST_SHOTS = 50  # with fewer, most of the error of a spread-out state stays
 
 
 def generator(seed: Seed) -> np.random.Generator:
@@ -48,6 +49,12 @@ def correct_pubs(
         octets = np.array(points, np.uint8).reshape(shape)[..., ::-1]
         results.append(marked(BitArray(np.ascontiguousarray(octets), width)))
     advance(1)  # past the end, which closes the bar
+    if few := [bits.num_shots for bits in results if bits.num_shots < _FEWEST_SHOTS]:
+        warn(
+            f"{min(few)} shot(s) for each circuit and parameter value are too few to correct. They "
+            "keep much of their readout error, or gain some. Take a few hundred, or give the raw "
+            "ones to `expectation_value`, which is unbiased for any number."
+        )
     return results
 
 

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from numbers import Real
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction, Clbit, ControlFlowOp, Operation
 from qiskit.circuit.classical import expr
 from qiskit.circuit.controlflow import condition_resources, node_resources
 
-_PASSIVE = {"delay", "id", "global_phase"}
+_IN_A_ROW = 1e-6  # seconds; more than scheduling pads, and about as long as a reading takes
+_ID_SECONDS = 4e-8
+# A circuit does not know its dt. This is the longest on IBM's devices, so no wait is underrated.
+_SECONDS = {"dt": 4e-9, "ps": 1e-12, "ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0}
 _DIAGONAL = {"z", "rz", "p", "u1", "s", "sdg", "t", "tdg", "cz", "cp", "rzz"}
 
 Reading = tuple[int, int]
@@ -21,7 +26,7 @@ class MeasurementMap:
 
     A reading is final unless the circuit goes on after it: some gate comes after it, on its qubit,
     across a barrier or through a condition, and that gate leads to another measurement. So a qubit
-    that is read twice in a row has two final readings.
+    that is read twice in a row has two final readings, unless it can decay between them.
 
     Attributes:
         qubit_of: For each clbit that a measurement wrote last, the qubit that it read.
@@ -42,6 +47,7 @@ class MeasurementMap:
         # Per qubit, the readings that lie before it, and those that a gate on it has come after.
         self._follows: dict[int, frozenset[Reading]] = {}
         self._went_on: dict[int, dict[Reading, str]] = {}
+        self._waited: dict[int, float] = {}  # per qubit, the seconds since it was read
         self._in_one: set[int] = set()
         self._unknown: set[int] = set()
         self._walk(circuit, range(circuit.num_qubits), range(circuit.num_clbits), False)
@@ -80,7 +86,10 @@ class MeasurementMap:
                 self._measure(name, on[0], into[0])
                 self.place_of[into[0]] = place
                 self.is_twirled |= twirled
-            elif name not in _PASSIVE:
+            elif name in ("delay", "id"):
+                if on[0] in self._waited:
+                    self._waited[on[0]] += _seconds(instruction.operation)
+            elif name != "global_phase":
                 if name == "store" or instruction.is_control_flow():
                     into += [clbit_index[bit] for bit in _classical_inputs(instruction.operation)]
                 self._track_state(name, on)
@@ -92,6 +101,10 @@ class MeasurementMap:
 
     def _measure(self, name: str, qubit: int, clbit: int) -> None:
         self._end_finality([qubit])
+        if self._waited.get(qubit, 0) > _IN_A_ROW:
+            for earlier in self.final_readings.get(qubit, ()):
+                self.obstacles[earlier] = f"holds a mid-circuit measurement of qubit {qubit}"
+        self._waited[qubit] = 0
         self._in_order.pop(clbit, None)
         self._in_order[clbit] = None
         self.qubit_of[clbit] = qubit
@@ -131,6 +144,14 @@ class MeasurementMap:
             self._unknown -= set(qubits)
         elif name not in _DIAGONAL and name != "reset":
             self._unknown.update(qubits)
+
+
+def _seconds(wait: Operation) -> float:
+    """A parameter or a stretch may stand for any time."""
+    if wait.name == "id":
+        return _ID_SECONDS
+    (duration,) = wait.params
+    return float(duration) * _SECONDS[wait.unit] if isinstance(duration, Real) else math.inf
 
 
 def _writes_clbits(instruction: CircuitInstruction) -> bool:

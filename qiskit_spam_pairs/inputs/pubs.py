@@ -23,6 +23,10 @@ from .result_forms import PubData
 KEEP_AS_READ = object()
 """In place of a ``post_select``: keep every outcome of the mid-circuit clbits, as it was read."""
 
+_FAR_IN_ERRORS = 5
+_DRIFT = 1.5  # the factor by which error rates may have grown
+_DECAY_IN_A_READING = 0.01
+
 
 class Pub:
     """One circuit's results, checked against the circuit and the calibrated register.
@@ -91,6 +95,13 @@ class Pub:
             for clbit, qubit in final.items()
             if clbit in column_of_clbit and qubit in calibration.model.index_of
         }
+        # A qubit, and two columns of it that will be made to agree.
+        self._repeats = [
+            (final[first], column_of_clbit[first], column_of_clbit[clbit])
+            for clbit, first in first_of.items()
+            if clbit != first
+        ]
+        self._model = calibration.model
         written = {*measured.qubit_of, *measured.obstacles}
         self._unwritten = {c: column for c, column in column_of_clbit.items() if c not in written}
         self._maybe_active = measured.active - set(self._column_of)
@@ -108,6 +119,7 @@ class Pub:
         for index in np.ndindex(self.shape):
             tally = self._tally_at(index)
             masks = None if data.masks_at is None else data.masks_at(index)
+            self._check_repeats(tally, masks)
             if masks is not None and self._origin.twirled:
                 tally, masks = Tally(tally.bits ^ masks, tally.counts), None
             yield Readings(
@@ -134,6 +146,23 @@ class Pub:
                 "there. Pass the transpiled circuit that made this result."
             )
         return tally
+
+    def _check_repeats(self, tally: Tally, masks: Bits | None) -> None:
+        changed, shots = set(), self.data.shots or math.inf
+        for qubit, first, later in self._repeats:
+            differ = tally.bits[:, first] ^ tally.bits[:, later]
+            if masks is not None:
+                differ ^= masks[:, first] ^ masks[:, later]
+            rates = self._model.flip_factors[self._model.index_of[qubit]].table
+            most = _DRIFT * (2 * rates * (1 - rates)).max() + _DECAY_IN_A_READING
+            if tally.counts @ differ / tally.total > most + _FAR_IN_ERRORS * (most / shots) ** 0.5:
+                changed.add(qubit)
+        if changed:
+            warn(
+                f"The readings of qubit(s) {listing(sorted(changed))} disagree far more than "
+                "readout errors explain, so the state changed between them. The later ones are "
+                "made to agree with the first, which hides that. Correct each with its `clbits`."
+            )
 
     def _output_masks(self, bits: Bits, masks: Bits | None) -> Bits | None:
         """A mid-circuit clbit is a constant 0, flipped where it read 1."""

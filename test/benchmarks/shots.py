@@ -89,7 +89,7 @@ def small():
 
 def parities():
     """What gets worse: parities that no pair of bits shows."""
-    for weight in (4, 8, 16, 48):
+    for weight in (3, 4, 8, 16, 48):
         values = []
         for seed in SEEDS:
             backend, mitigator = calibrated(reference_backend, 48, seed)

@@ -130,6 +130,43 @@ def test_a_reading_that_only_a_reading_follows(size):
     assert both.num_bits == 2 * size and share_of_ghz(both) > 0.95
 
 
+def read_around(wait):
+    circuit = QuantumCircuit(5, 2)
+    circuit.x(0)
+    circuit.measure(0, 0)
+    wait(circuit)
+    circuit.measure(0, 1)
+    circuit.delay(1, 0, "ms")
+    return circuit
+
+
+DECAYED = {"11": 1000, "01": 1000}
+
+
+@pytest.mark.parametrize(
+    "wait",
+    [
+        lambda circuit: circuit.delay(150, 0, "us"),
+        lambda circuit: circuit.delay(5000, 0),
+        lambda circuit: circuit.delay(Parameter("time"), 0),
+        lambda circuit: circuit.delay(400, [0] * 10, "ns"),
+        lambda circuit: circuit.id([0] * 200),
+    ],
+)
+def test_a_decay_between_two_readings_stays(mitigator, wait):
+    with pytest.warns(SpamPairsWarning, match=r"Clbit\(s\) 0 hold mid-circuit"):
+        bits = mitigator.correct_shots(DECAYED, read_around(wait), seed=0)
+    assert to_rows(bits).mean(axis=0) == pytest.approx([1, 0.5], abs=0.03)
+
+
+def test_padded_readings_are_in_a_row_and_warn_if_they_disagree(mitigator):
+    circuit = read_around(lambda circuit: circuit.delay(16, 0))
+    bits = mitigator.correct_shots({"11": 1900, "01": 50, "10": 50}, circuit, seed=0)
+    assert bits.get_counts().keys() <= {"00", "11"}
+    with pytest.warns(SpamPairsWarning, match=r"qubit\(s\) 0 disagree far more"):
+        mitigator.correct_shots(DECAYED, circuit, seed=0)
+
+
 def test_selecting_on_an_earlier_reading_takes_it_as_read(mitigator):
     circuit = read_twice(5)
     (result,) = sample(small_device(), [circuit])
@@ -158,7 +195,8 @@ def test_unwritten_clbits_stay_zero_and_qubits_are_physical():
 @pytest.mark.parametrize("shots", [1, 2, 3, 10])
 def test_few_shots(shots, rng):
     read = rng.integers(0, 2, (shots, 20), np.uint8)
-    assert (states.corrected(calibrated_reference(20)[1], read) == read).mean() > 0.9
+    with pytest.warns(SpamPairsWarning, match="too few to correct"):
+        assert (states.corrected(calibrated_reference(20)[1], read) == read).mean() > 0.9
 
 
 @pytest.mark.parametrize(
