@@ -16,7 +16,7 @@ from .primitives.sampler import PairCorrelatedSampler
 
 _register_former_modules()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "PairCorrelatedEstimator",
