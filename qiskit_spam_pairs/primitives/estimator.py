@@ -38,8 +38,8 @@ _MOST_LEVELS = 4  # of shots, one job each; with more, the shots fall by only a 
 class PairCorrelatedEstimator(BaseEstimatorV2):
     """An Estimator that corrects correlated readout errors, and calibrates beside its own jobs.
 
-    The arguments are those of :class:`PairCorrelatedSampler`, on which it runs. The ``stds`` of
-    its results include the calibration's share. It corrects no gate errors.
+    The arguments mean what they do for :class:`PairCorrelatedSampler`, on which it runs. The
+    ``stds`` of its results include the calibration's share. It corrects no gate errors.
 
     Example:
         >>> from qiskit import QuantumCircuit, transpile

@@ -33,6 +33,7 @@ class PairCorrelatedSampler(BaseSamplerV2):
 
     Args:
         sampler_or_backend: Any ``SamplerV2``, whose options then apply, or any ``BackendV2``.
+            Another of this class shares its calibration, or lends what you leave at the default.
         mitigator: An earlier calibration. It is used while it is younger than ``max_age``, and
             after that serves as the prior of each refresh.
         shot_budget: The most shots that one calibration may take. With 0, nothing is calibrated
@@ -55,6 +56,7 @@ class PairCorrelatedSampler(BaseSamplerV2):
     """
 
     _route: Route
+    _keeper: CalibrationKeeper
     _corrected = False  # also for the pickles of an earlier release
 
     def __init__(
@@ -67,13 +69,19 @@ class PairCorrelatedSampler(BaseSamplerV2):
         corrected: bool = False,
     ) -> None:
         self._corrected = flag(corrected, "corrected")
+        if not isinstance(sampler_or_backend, PairCorrelatedSampler):
+            self._route = route_to(sampler_or_backend)
+            self._keeper = CalibrationKeeper(self._route, mitigator, shot_budget, max_age)
+            return
         # Around another of its kind, it would calibrate twice, and might correct twice.
-        self._route = (
-            sampler_or_backend._route
-            if isinstance(sampler_or_backend, PairCorrelatedSampler)
-            else route_to(sampler_or_backend)
+        self._route, inner = route_and_keeper(sampler_or_backend)
+        own = (
+            inner.given if mitigator is None else mitigator,
+            inner.budget if shot_budget == DEFAULT_BUDGET else shot_budget,
+            inner.max_age if max_age == DEFAULT_MAX_AGE else max_age,
         )
-        self._keeper = CalibrationKeeper(self._route, mitigator, shot_budget, max_age)
+        is_same = own == (inner.given, inner.budget, inner.max_age)
+        self._keeper = inner if is_same else CalibrationKeeper(self._route, *own)
 
     @property
     def mitigator(self) -> PairCorrelatedMitigator | None:

@@ -20,7 +20,7 @@ from qiskit_spam_pairs import (
 )
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
 
-from ...support.devices import ghz_circuit, needs_qiskit_2_1, small_device
+from ...support.devices import ghz_circuit, needs_qiskit_2_1, run, small_device
 from ...support.ibm_stand_in import Server, needs_executor
 from ...support.libraries import SIZE, TASKS
 from ...support.shot_states import to_rows
@@ -82,6 +82,9 @@ def test_nothing_is_corrected_twice():
         lambda: mitigator.expectation_values(result.join_data(), circuit, "IIIIZ"),
         lambda: mitigator.expectation_values(SamplerPubResult(result.data), circuit, "IIIIZ"),
         lambda: mitigator.expectation_values(dict(result.data.items()), circuit, "IIIIZ"),
+        lambda: mitigator.mitigate(
+            json.loads(json.dumps(job.result(), cls=RuntimeEncoder)), [circuit]
+        ),
         lambda: mitigator.expectation_value(bits.slice_shots(range(5000)), "IIIIZ"),
         lambda: mitigator.expectation_value(bits.slice_bits([0]), "Z", qubits=[0]),
         lambda: mitigator.expectation_value(bits.postselect([4], [1]), "IIIIZ"),
@@ -89,8 +92,17 @@ def test_nothing_is_corrected_twice():
         lambda: mitigator.expectation_value(pickle.loads(pickle.dumps(bits)), "IIIIZ"),
     ):
         assert "corrected twice" in with_warnings(misuse)[1][0]
+    assert b"spam_pairs" not in pickle.dumps(bits)
     (nested,) = PairCorrelatedSampler(sampler).run([circuit]).result()
     assert nested.raw is nested.data and len(nested.data.meas.get_counts()) > 15
+
+
+def test_a_wrapped_sampler_lends_its_calibration():
+    given = run(backend := small_device())
+    inner = PairCorrelatedSampler(backend, given, shot_budget=0)
+    for options in ({}, {"max_age": 0}):
+        job = PairCorrelatedSampler(inner, corrected=True, **options).run([ghz()])
+        assert (len(job.jobs), job.result()[0].mitigator) == (1, given)
 
 
 @needs_qiskit_2_1
