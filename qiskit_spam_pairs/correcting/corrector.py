@@ -11,6 +11,7 @@ import numpy as np
 from ..arguments import is_list_of_lists, one_of, whole_number
 from ..calibration.record import Calibration
 from ..errors import SpamPairsError
+from ..inputs.corrected_data import as_raw
 from ..inputs.counts import is_list_of_counts
 from ..inputs.diagonals import parse_diagonal
 from ..inputs.layout import read_counts
@@ -44,7 +45,7 @@ class Corrector:
         self, data: Any, qubits: Any, clbits: Any, shots: Any
     ) -> tuple[list[Readings], bool]:
         """The readings, and whether the data was a single set of counts."""
-        if not is_list_of_counts(data):
+        if not is_list_of_counts(as_raw(data)):
             return [read_counts(data, self.calibration, qubits, clbits, shots)], True
         # An iterator would be used up by the first set of counts.
         given = [list(x) if hasattr(x, "__next__") else x for x in (qubits, clbits)]

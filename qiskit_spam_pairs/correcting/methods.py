@@ -12,7 +12,6 @@ from ..arguments import one_of
 from ..calibration.record import Calibration
 from ..errors import SpamPairsError
 from ..inputs.batches import read_pubs
-from ..inputs.corrected_data import as_raw
 from ..inputs.observables import one_for_each
 from ..inputs.pubs import KEEP_AS_READ
 from ..mitigation.distributions import CORRECTIONS
@@ -97,7 +96,7 @@ class CorrectingMethods(BaseReadoutMitigator):
             0.50 0.50
         """
         correct = self._corrector.distribution_of(read_options(method, absent_neighbors), None)
-        batch, is_single = self._corrector.read_counts(as_raw(data), qubits, clbits, shots)
+        batch, is_single = self._corrector.read_counts(data, qubits, clbits, shots)
         return correct(batch[0]) if is_single else list(map(correct, batch))
 
     @overload
@@ -147,7 +146,7 @@ class CorrectingMethods(BaseReadoutMitigator):
         chosen = one_of(correction, "correction", CORRECTIONS)
         options = read_options(method, absent_neighbors)
         correct = self._corrector.distribution_of(options, chosen, iterations)
-        batch, is_single = self._corrector.read_counts(as_raw(data), qubits, clbits, shots)
+        batch, is_single = self._corrector.read_counts(data, qubits, clbits, shots)
         return correct(batch[0]) if is_single else list(map(correct, batch))
 
     @overload
@@ -229,7 +228,7 @@ class CorrectingMethods(BaseReadoutMitigator):
             -1.00 +- 0.05
         """
         options = read_options(method, absent_neighbors)
-        batch, is_single = self._corrector.read_counts(as_raw(data), qubits, clbits, shots)
+        batch, is_single = self._corrector.read_counts(data, qubits, clbits, shots)
         return self._corrector.means_of_counts(batch, is_single, diagonal, options)
 
     @overload
@@ -487,8 +486,8 @@ class CorrectingMethods(BaseReadoutMitigator):
         before, and the scatter of these shots is not an error bar. For a parity of many qubits,
         use :meth:`expectation_values`.
 
-        The arguments are those of :meth:`mitigate`. Mid-circuit clbits stay as they were read,
-        with a warning. The readings of a qubit that is read twice in a row are made to agree.
+        The other arguments mean what they do for :meth:`mitigate`. Mid-circuit clbits stay as they
+        were read, with a warning. Two readings of a qubit in a row are made to agree.
 
         Args:
             seed: Makes the result repeat.
@@ -508,7 +507,7 @@ class CorrectingMethods(BaseReadoutMitigator):
         """
         options, rng = read_options("auto", absent_neighbors), generator(seed)
         pubs, is_single = read_pubs(
-            as_raw(data),
+            data,
             circuit,
             self._calibration,
             qubits=qubits,
@@ -523,4 +522,4 @@ class CorrectingMethods(BaseReadoutMitigator):
 def _either(data: Any, pub_result: Any) -> Any:
     if (data is None) == (pub_result is None):
         raise SpamPairsError("Pass the data to correct, once, as the first argument.")
-    return as_raw(pub_result if data is None else data)
+    return pub_result if data is None else data

@@ -16,7 +16,7 @@ from qiskit.primitives import SamplerPubLike
 
 
 class CountsLike(Protocol):
-    """A dict of counts or probabilities, ``Counts``, a pandas ``Series`` or a ``DataBin``."""
+    """A dict of counts or probabilities, ``Counts``, a pandas ``Series``, or a pub's ``data``."""
 
     def items(self) -> Iterable[tuple[Any, Any]]: ...
 
@@ -65,7 +65,7 @@ Diagonal: TypeAlias = (
 Qubits: TypeAlias = Iterable[int] | Mapping[int, int]
 Clbits: TypeAlias = Iterable[int] | str | ClassicalRegister
 PostSelection: TypeAlias = Mapping[int, int] | Callable[[str], bool]
-Seed: TypeAlias = int | np.random.Generator | None
+Seed: TypeAlias = int | np.integer | np.random.Generator | None
 Method: TypeAlias = Literal["auto", "exact", "local"]
 AbsentNeighbors: TypeAlias = Literal["idle", "unknown"] | None
 Correction: TypeAlias = Literal["projection", "least_squares", "bayesian"]

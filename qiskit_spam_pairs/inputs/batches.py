@@ -12,6 +12,7 @@ from ..providers.jobs import fetch_result
 from ..providers.run_record import RunRecord, read_run
 from ..providers.settings import Settings, look_up
 from .circuit_forms import NO_CIRCUIT, Source, read_sources, source_from_qubits, sources_in_job
+from .corrected_data import as_raw
 from .measurement_map import MeasurementMap
 from .pubs import Pub
 from .result_forms import decoded, read_pub_data, split_into_pubs
@@ -32,7 +33,7 @@ def read_pubs(
     """The pubs, and whether the data was that of a single one."""
     job = data if callable(getattr(data, "result", None)) else None
     result, circuits = decoded(data) if job is None else fetch_result(job), decoded(circuits)
-    parts, is_single = split_into_pubs(result)
+    parts, is_single = split_into_pubs(as_raw(result))
     run = run or read_run(job, None if is_single else result)
     # The inputs of a downloaded job say how it ran, where its result does not.
     options = look_up(circuits, "params", "options") if isinstance(circuits, dict) else None

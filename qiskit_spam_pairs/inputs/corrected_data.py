@@ -21,6 +21,10 @@ class CorrectedBitArray(BitArray):
 
     readout_corrected = True
 
+    def __reduce__(self) -> tuple[type, tuple[object, int], dict[str, bool]]:
+        """As a plain array with the mark, which loads without this package."""
+        return BitArray, (self.array, self.num_bits), {CORRECTED: True}
+
 
 def marked(bits: BitArray) -> BitArray:
     return CorrectedBitArray(bits.array, bits.num_bits)

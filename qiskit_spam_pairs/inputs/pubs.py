@@ -269,7 +269,7 @@ def _clbits_of_keys(
         remedy = (
             "Name the one that they are of in `clbits`."
             if fitting
-            else "Pass the circuit that made them."
+            else "Pass the circuit that made them, or `qubits` for all bits. `clbits` picks some."
         )
         raise SpamPairsError(
             f"The data is {keys.width} bits wide, and the circuit has the registers {sizes}. "

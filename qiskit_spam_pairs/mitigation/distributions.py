@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..bits import Bits, Flags, Floats, all_states, distinct_rows
-from ..errors import SpamPairsError, warn
+from ..errors import SpamPairsError
 from .local.distribution import local_distribution
 from .planning.planner import (
     ALWAYS_EXACT,
@@ -21,14 +21,13 @@ from .planning.planner import (
     Task,
     check_cuts,
 )
-from .plausibility import check_distribution
+from .plausibility import check_corrected_share, check_distribution
 from .request.observables import values_on
 from .request.readings import Readings, require_kept
 from .valid import least_squares, project, project_peaks_first, unfold_exactly, unfold_locally
 
 CORRECTIONS = ("projection", "least_squares", "bayesian")
 _STRINGS_PER_OBSERVED = 8  # counts that hold this share of all strings fill the space
-_MOSTLY = 0.5  # the share of the mass that must be uncorrected for a warning
 _NEGLIGIBLE_CUT_ERROR = 0.002  # less than rates drift within a run
 
 
@@ -87,12 +86,7 @@ def correct_distribution(
         parts.append((found, share))
     found = parts[0][0] if len(parts) == 1 else _joined(parts)
 
-    if found.uncorrected > _MOSTLY:
-        warn(
-            f"{min(found.uncorrected, 1):.0%} of this distribution lies on strings that were seen "
-            "once, and is left uncorrected. A mean or a CVaR taken from it is the raw one. Use "
-            "`correct_shots` (in the Sampler, `corrected=True`), or `expectation_value` for means."
-        )
+    check_corrected_share(found.uncorrected)
     check_distribution(found.values, readings.shots, task.subproblem, found.cut_error)
     # The variance that a value of 1 would have.
     per_value = found.amplification**0.5 / (readings.shots or np.inf)

@@ -60,5 +60,5 @@ def check_corrected_share(uncorrected: float) -> None:
         warn(
             f"{min(uncorrected, 1):.0%} of this distribution lies on strings that were seen once, "
             "and is left uncorrected. A mean or a CVaR taken from it is the raw one. Use "
-            "`expectation_value` for means, or ask for fewer qubits."
+            "`correct_shots` (in the Sampler, `corrected=True`), or `expectation_value` for means."
         )

@@ -25,7 +25,8 @@ from .steps import Step
 
 _BITS_AT_ONCE = 1 << 24  # more are split into parts; it bounds the memory, at about 200 MB
 _BY_CHANCE = 2  # so many more unlikely readings than expected leave a bit nearly certain
-_FAR_IN_ERRORS = 6  # for a warning, which also needs a lack of half, more than rates drift
+_FAR_IN_ERRORS = 6
+_FAR_IN_SHARE = 0.15  # of the expected misreadings; so large a lack begins to erase small peaks
 _LEAST_CONTRAST = 0.01  # the tables of a noisy qubit can reach 0 in a rare state
 
 
@@ -85,7 +86,7 @@ def _settle(balances: Sequence[_Balance], shots: Shots, rng: np.random.Generator
         [(each.expected, each.misread, each.missing, len(each.left)) for each in balances]
     )
     total, lack = expected.sum(), missing.sum()
-    if lack - left.sum() > max(total / 2, _FAR_IN_ERRORS * total**0.5):
+    if lack - left.sum() > max(_FAR_IN_SHARE * total, _FAR_IN_ERRORS * total**0.5):
         warn(
             f"These shots show about {total - lack:.0f} misreadings where the calibration expects "
             f"{total:.0f}. Likely causes: they were selected or corrected beforehand; the bits are "

@@ -1,5 +1,7 @@
 """Corrected shots against the true shots that a simulated or recorded device misread."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from qiskit_experiments.data_processing import LocalReadoutMitigator
@@ -78,8 +80,19 @@ def test_rates_that_have_fallen_erase_no_small_peak(size, peak, calibrated, rng)
     true = np.zeros((20_000, size), np.uint8)
     true[: round(peak * len(true)), 3] = 1
     read = CorrelatedReadoutBackend([(0.01, 0.03)] * size).read_out(true, seed=1)
-    shots = corrected(product_mitigator([(up, 0.03) for up in calibrated[:size]]), read)
+    mitigator = product_mitigator([(up, 0.03) for up in calibrated[:size]])
+    is_far = size == 13 and min(calibrated) > 0.01
+    with pytest.warns(SpamPairsWarning, match="stale") if is_far else nullcontext():
+        shots = corrected(mitigator, read)
     assert shots[:, 3].mean() == pytest.approx(peak + 0.01 - calibrated[3], abs=0.002)
+
+
+@pytest.mark.parametrize("size", [12, 13, 20])
+def test_rates_that_have_fallen_far_give_a_warning(size):
+    device = CorrelatedReadoutBackend([(0.01, 0.028)] * size)
+    read = device.read_out(np.ones((20_000, size), np.uint8), seed=1)
+    with pytest.warns(SpamPairsWarning, match="stale"):
+        corrected(product_mitigator([(0.015, 0.04)] * size), read)
 
 
 @pytest.fixture(scope="module")
