@@ -16,7 +16,7 @@ def fidelity(sampler):
     return data.analysis_results("state_fidelity", dataframe=True).iloc[0].value
 
 
-sampler = BackendSamplerV2(backend=reference_backend(2))  # simulated; use your own Sampler here
-print(f"raw: {fidelity(sampler):.2f}")
-sampler = PairCorrelatedSampler(sampler, corrected=True)  # the one changed line
+plain = BackendSamplerV2(backend=reference_backend(2))  # simulated; use your own Sampler here
+sampler = PairCorrelatedSampler(plain, corrected=True)  # the one changed line
+print(f"raw: {fidelity(plain):.2f}")
 print(f"corrected: {fidelity(sampler):.2f}")
