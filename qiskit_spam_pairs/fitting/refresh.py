@@ -30,7 +30,7 @@ from .search.flip_rates import FlipFit
 from .search.pairs import fit_pairs
 from .search.selection import FALSE_DISCOVERY_CHANCE, PatternSearch
 from .sparse import SparseEstimator, SparseFit, preparation_from
-from .uncertainty.cumulants import SubsetMoments, cumulants_of
+from .uncertainty.cumulants import SubsetMoments, covariance_of_cumulants, cumulants_of
 from .uncertainty.estimates import Estimate, assemble_model, to_patterns, to_terms
 from .uncertainty.regression import Pattern, Response
 
@@ -87,8 +87,7 @@ def refresh(search: SparseEstimator, prior: ReadoutModel, memory: Preparation) -
     for size in sorted(set(map(len, groups))):
         measured.count([group for group in groups if len(group) == size])
     for joint, group in zip(prior.joints, groups, strict=True):
-        cumulant = cumulants_of(measured.of(group))[:, -1]
-        estimate, has_changed = _refresh_joint(search, prior, joint, cumulant, estimates)
+        estimate, has_changed = _refresh_joint(search, prior, joint, measured.of(group), estimates)
         joints.append(estimate)
         changed += [group] * has_changed
 
@@ -195,10 +194,10 @@ def _refresh_joint(
     search: SparseEstimator,
     prior: ReadoutModel,
     joint: Factor,
-    cumulant: Floats,
+    subset_moments: Floats,
     flip_estimates: Sequence[Estimate],
 ) -> tuple[Estimate, bool]:
-    moments = search.moments
+    moments, cumulant = search.moments, cumulants_of(subset_moments)[:, -1]
     patterns, earlier = _prior_terms(prior, joint, moments.states)
     # The strength of a joint flip drifts in all states together, too.
     drift = np.outer(earlier.values, earlier.values) * _DRIFT**2
@@ -208,6 +207,9 @@ def _refresh_joint(
     )
     expected, free = earlier.design @ earlier.values, np.zeros((len(cumulant), 0))
     size = np.maximum(np.abs(expected), abs(cumulant.mean())) + 1 / moments.shots.sum()
+    # A cluster also flips when one of its pairs and the rest do, which adds to its noise.
+    per_shot = covariance_of_cumulants(subset_moments, slice(-1, None))[:, 0, 0]
+    independent += max(np.average(per_shot - independent - size, weights=moments.shots), 0)
     noise = (independent + size) / moments.shots
     found = _update(earlier, free, cumulant, noise)
     sums = earlier.design.sum(axis=0)
