@@ -28,8 +28,10 @@ from .search.pairs import fit_pairs
 from .search.saturation import saturated
 from .search.selection import FALSE_DISCOVERY_CHANCE
 from .uncertainty.estimates import Estimate, assemble_model
+from .uncertainty.regression import Fit
 from .weak.pairs import with_weak_pairs
 from .weak.slopes import Slopes, fit_slopes
+from .weak.spectators import with_weak_spectators
 
 _TESTS_PER_SPECTATOR = 3  # it may act on a prepared 0, on a prepared 1, or on both
 
@@ -87,11 +89,11 @@ class SparseEstimator:
         return pair_spectators(self._neighborhoods, *targets)
 
     def fit_fold(self, rows: Ints, start: WeakEffects | None = None) -> SparseFit:
-        """Without clusters and weak pairs, which change neither a rate nor a screened pair.
+        """Without clusters, weak pairs and single weak spectators.
 
         A ``start`` for the weak slopes saves a long search among the scatter that they cause.
         """
-        flip_fits, pairs, slopes = self._flips_and_pairs(rows, start)
+        flip_fits, _, pairs, slopes = self._flips_and_pairs(rows, start)
         estimates = [each.estimate for each in flip_fits] + pairs
         model = assemble_model(self.qubits, estimates, self.moments.shots[rows])
         return SparseFit(replace(model, weak=slopes.weak), preparation_from(flip_fits))
@@ -99,7 +101,7 @@ class SparseEstimator:
     def fit(self, distances: Floats | None) -> SparseFit:
         """The whole model. ``distances`` gives the hops between qubits, (n, n), if known."""
         moments, size = self.moments, self.moments.size
-        flip_fits, pairs, slopes = self._flips_and_pairs(np.arange(len(moments.states)), None)
+        flip_fits, fits, pairs, slopes = self._flips_and_pairs(np.arange(len(moments.states)), None)
         clusters = fit_clusters(moments, pairs)
         estimates = [each.estimate for each in flip_fits] + pairs + clusters.estimates
         model = assemble_model(self.qubits, estimates, moments.shots, clusters.covariances)
@@ -111,12 +113,14 @@ class SparseEstimator:
         model = with_weak_pairs(
             slopes.added_to(model), self.screen, float(moments.shots.sum()), distances
         )
+        if self._may_use_all:
+            model = with_weak_spectators(model, fits, moments.shots, distances)
         jumped = [qubit for qubit, each in enumerate(flip_fits) if each.jumped]
         return SparseFit(model, preparation, jumped, clusters.too_large)
 
     def _flips_and_pairs(
         self, rows: Ints, start: WeakEffects | None
-    ) -> tuple[list[FlipFit], list[Estimate], Slopes]:
+    ) -> tuple[list[FlipFit], list[Fit], list[Estimate], Slopes]:
         moments, candidates = self.moments, self.candidates
         states, rates, shots = moments.states[rows], moments.rates[rows], moments.shots[rows]
         added = 0 * rates if start is None else start.added_rates(states, rates)
@@ -129,7 +133,7 @@ class SparseEstimator:
             slopes = fit_slopes(fits, shots, are_known=True) if added.any() else slopes
         estimates = [each.estimate for each in flip_fits]
         pairs = fit_pairs(moments, rows, self.screen, estimates, candidates, self.threshold)
-        return flip_fits, pairs, slopes
+        return flip_fits, fits, pairs, slopes
 
 
 def preparation_from(flip_fits: Sequence[FlipFit]) -> Preparation:

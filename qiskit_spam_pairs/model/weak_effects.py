@@ -7,8 +7,8 @@ the flip of bit i, and y the reading,
     d_i(y) = offset_iv + sum_{j != i} (slope_iv + a_ij) y_j,      where v = y_i.
 
 So w_ij adds to the covariance of two flips without changing their rates. A slope is what each other
-qubit in 1 adds to a flip rate, and qubits without a slope of their own are not counted. Only files
-of format 2 hold single weak spectators a_ij. See "Weak effects" in docs/method.md.
+qubit in 1 adds to a flip rate, and qubits without a slope of their own are not counted. The a_ij
+say how single spectators differ from that. See "Weak effects" in docs/method.md.
 """
 
 from __future__ import annotations

@@ -68,6 +68,7 @@ def note_on_what_is_left_out(fit: SparseFit) -> list[str]:
         "the measured columns, and are those of the sparse model": fit.is_saturated,
         "the clusters": model.clusters and not fit.is_saturated,
         "the pairs that are too weak to name": model.weak and model.weak.joint.any(),
+        "the single weak spectators": model.weak and model.weak.spectators.any(),
     }
     left_out = " and ".join(part for part, is_held in parts.items() if is_held)
     return [f"The cross-validated errors leave out {left_out}."] * bool(left_out)

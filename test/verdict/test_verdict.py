@@ -25,10 +25,10 @@ def test_crosstalk_outside_the_neighborhoods_is_left_unexplained():
 
 
 def test_one_qubit_with_too_many_spectators_is_named():
-    effects = [(3, spectator, 0.003) for spectator in range(4, 40)]
+    effects = [(3, (spectator, spectator + 1), 0.005) for spectator in range(4, 39)]
     backend = CorrelatedReadoutBackend([(0.01, 0.03)] * 40, spectator_effects=effects, seed=1)
     mitigator = calibrate(backend)
-    (note,) = mitigator.verdict.notes
+    note = mitigator.verdict.notes[0]
     assert "qubit(s) 3 miss the model" in note
     with warnings_among("model misses", "far outside"):
         flawed, sound = (

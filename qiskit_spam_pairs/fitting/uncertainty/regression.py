@@ -25,7 +25,7 @@ _UNLIKELY = 0.01  # residuals this improbable are worth a longer search
 _FLOOR_OF_EVENTS = 0.01  # in all shots; it keeps the logarithm of a predicted rate finite
 # With few states, scatter cannot be told from an effect. They are topped up to this many
 # degrees of freedom with imagined ones that scatter like shot noise.
-_MIN_FREEDOM = 8
+MIN_FREEDOM = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +84,7 @@ class Response:
 
     @cached_property
     def imagined_freedom(self) -> Floats:
-        return np.maximum(0, _MIN_FREEDOM - self.freedom)
+        return np.maximum(0, MIN_FREEDOM - self.freedom)
 
     def indicator(self, pattern: Pattern) -> Floats:
         if pattern not in self._indicators:

@@ -55,6 +55,20 @@ def test_weak_spectators_add_up_rightly_whatever_states_were_used(up, down, fill
         assert abs(mean - (-1) ** bit) < 3 * error < 0.007
 
 
+@pytest.mark.parametrize(("in_blocks_of", "effect"), [(1, 1e-3), (5, 2e-4)])
+def test_single_weak_spectators_are_corrected_and_not_overdone(in_blocks_of, effect, rng):
+    """Half of the qubits raise the others' rates, and half lower them, so that no slope helps."""
+    signs = np.arange(SIZE) < SIZE // 2
+    device = faint_device(0, 0)
+    device.effects[:] = effect * (2 * signs - 1) * (1 - np.eye(SIZE))
+    states = np.repeat(rng.random((128, SIZE // in_blocks_of)) < 0.5, in_blocks_of, axis=1)
+    mitigator = fit(device, states.astype(np.uint8), 300_000, rng)
+    data = as_bit_array(device.read(np.tile(signs, (40_000, 1)).astype(np.uint8), rng))
+    means = [mitigator.expectation_value(data, "Z", [qubit])[0] for qubit in range(SIZE)]
+    uncorrected = SIZE * effect
+    assert abs(np.mean(means * (1 - 2 * signs)) - 1) < 0.6 * uncorrected
+
+
 @pytest.mark.parametrize("version", [2, 3])
 def test_the_other_bits_of_a_shot_count_as_they_were_read(version, rng):
     """In a GHZ state, their mean reading is the same in both halves, and their effect is not."""
