@@ -46,9 +46,12 @@ def chain(devices=6, size=8):
             for _ in range(100):
                 mitigator = fit(device, design(size, mitigator), BUDGETS[0], rng, mitigator)
                 errors.append(mitigator.expectation_value(counts)[1])
-            ratios.append([errors[-1] / errors[0], max(errors) / errors[0]])
-        last, largest = np.max(ratios, axis=0).round(2)
-        report(f"{kind}, last and largest error over the first", (last, largest), 1.5, last <= 1.5)
+            ratios.append(np.divide(errors, errors[0]))
+        ratios = np.array(ratios)
+        last = ratios[:, -1].round(2)
+        report(f"{kind}, last error over the first", last, 1.5, last.max() <= 1.5)
+        report("  median of the last 20", np.median(ratios[:, -20:], axis=1).round(2))
+        report("  refreshes past 1.5", f"{np.mean(ratios > 1.5):.1%}, up to {ratios.max():.1f}")
 
 
 if __name__ == "__main__":
