@@ -33,7 +33,12 @@ def test_pickled_results_samplers_and_estimators():
     stored = pickle.loads(gzip.decompress((FOLDER / "objects.pickle.gz").read_bytes()))
     mean, error = stored["result"][0].expectation_value("IZ")
     assert mean == pytest.approx(stored["mean"][0])
-    assert error == pytest.approx(stored["mean"][1], rel=0.1)
+    # These 500 shots hold 20 misreadings, fewer than the model's rate gives. That release took the
+    # data's variance from the 20, and we take it from the rate. The rest must be as stored.
+    (_, rate), (false_ones, _) = stored["result"][0].mitigator.assignment_matrix([0])
+    per_flip, share_in_one = 4 / (1 - rate - false_ones) ** 2 / 499, (1 - mean) / 2
+    added = per_flip * (share_in_one**2 * rate * (1 - rate) - 20 / 500 * 480 / 500)
+    assert error == pytest.approx(np.sqrt(stored["mean"][1] ** 2 + added), rel=0.01)
     assert is_right(stored["estimator_result"])
     circuit = QuantumCircuit(2)
     circuit.x(0)
