@@ -62,7 +62,8 @@ def test_tags_that_the_user_adds_after_run_stay():
     server, job = short_of_shots()
     server.service.job(job.job_id()).update_tags(["thesis"])
     job.result()
-    assert server.submissions[job.job_id()].tags == ("thesis", "spam-pairs:shots:job-2")
+    # IBM's client sends the tags in any order.
+    assert set(server.submissions[job.job_id()].tags) == {"thesis", "spam-pairs:shots:job-2"}
 
 
 def test_a_replacement_that_cannot_be_found_again_is_named(server):
