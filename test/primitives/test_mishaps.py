@@ -63,7 +63,7 @@ def test_tags_that_the_user_adds_after_run_stay():
     server.service.job(job.job_id()).update_tags(["thesis"])
     job.result()
     # IBM's client sends the tags in any order.
-    assert set(server.submissions[job.job_id()].tags) == {"thesis", "spam-pairs:shots:job-2"}
+    assert sorted(server.submissions[job.job_id()].tags) == ["spam-pairs:shots:job-2", "thesis"]
 
 
 def test_a_replacement_that_cannot_be_found_again_is_named(server):
