@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-from qiskit.primitives import BitArray
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsWarning
 from qiskit_spam_pairs.testing import crowded_backend, reference_backend
@@ -19,6 +18,7 @@ from ..support.devices import (
     true_matrix,
     vector_counts,
 )
+from ..support.shot_states import to_bit_array
 from .common import integer_keys, m3_for, report, run_parts
 from .recordings import worst_local_error
 
@@ -163,7 +163,7 @@ def coverage(size, calibration_shots, shots):
             counts = vector_counts(rng.multinomial(shots, column))
         else:
             states = strings.astype(np.uint8)[rng.integers(0, 2, shots)]
-            counts = BitArray.from_bool_array(backend.read_out(states), order="little")
+            counts = to_bit_array(backend.read_out(states))
         supports = [
             [backend.spectator_effects[0][0]],
             backend.joint_flips[0][0],

@@ -1,13 +1,14 @@
 """Time and memory of the analysis. Run: python -m test.benchmarks.analysis_cost"""
 
 import numpy as np
-from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
+from qiskit.primitives import DataBin, PrimitiveResult, SamplerPubResult
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, PairCorrelatedReadoutExperiment
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
 
 from ..support.devices import chain, found, planted, to_bits
+from ..support.shot_states import to_bit_array
 from .common import peak_megabytes, report, seconds
 
 
@@ -28,7 +29,7 @@ def measure(backend, shots, has_goal):
     pubs = []
     for circuit in experiment.circuits():
         bits = backend.read_out(np.tile(to_bits(circuit.metadata["state_label"]), (shots, 1)))
-        data = DataBin(c=BitArray.from_bool_array(bits, order="little"))
+        data = DataBin(c=to_bit_array(bits))
         pubs.append(SamplerPubResult(data, {"circuit_metadata": circuit.metadata}))
     data = ExperimentData(experiment)
     # This is what the framework does with a finished Sampler job.

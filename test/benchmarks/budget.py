@@ -1,7 +1,6 @@
 """What 20,000 calibration shots give. Run: python -m test.benchmarks.budget"""
 
 import numpy as np
-from qiskit.primitives import BitArray
 
 from qiskit_spam_pairs.diagnostics import scaled_frobenius_norm
 from qiskit_spam_pairs.mitigator import calibration_of
@@ -9,6 +8,7 @@ from qiskit_spam_pairs.testing import crowded_backend, reference_backend
 
 from ..support.devices import calibrate, experiment, found, ghz_states, planted, vector_counts
 from ..support.hardware import HANOI_10K, HANOI_100K, TORONTO, recording
+from ..support.shot_states import to_bit_array
 from .common import parity, report, run_parts, trex, twirled_shots
 from .recordings import design
 
@@ -94,7 +94,7 @@ def whole_chip(seeds=10):
         invented += sum(len(ours - true) for true, ours in kinds)
         for effect, pair in zip(backend.spectator_effects, backend.joint_flips * 3, strict=False):
             states = np.tile(rng.integers(0, 2, 156, dtype=np.uint8), (10_000, 1))
-            data = BitArray.from_bool_array(backend.read_out(states), order="little")
+            data = to_bit_array(backend.read_out(states))
             row = []
             for support in (
                 [effect[0]],
@@ -125,7 +125,7 @@ def beside_trex(size=24, devices=60):
                 if repeat % 2
                 else ghz_states(size, BUDGET, rng)
             )
-            data = BitArray.from_bool_array(backend.read_out(states), order="little")
+            data = to_bit_array(backend.read_out(states))
             twirled = [
                 [twirled_shots(backend, x, masks, rng) for x in (states, zeros)]
                 for masks in (32, BUDGET)

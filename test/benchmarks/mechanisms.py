@@ -3,13 +3,13 @@
 from unittest.mock import patch
 
 import numpy as np
-from qiskit.primitives import BitArray
 
 from qiskit_spam_pairs.diagnostics import scaled_frobenius_norm
 from qiskit_spam_pairs.testing import crowded_backend
 
 from ..support.devices import calibrate, ghz_states
 from ..support.hardware import HANOI_10K, HANOI_100K, TORONTO, recording
+from ..support.shot_states import to_bit_array
 from .common import report, run_parts
 from .recordings import block_errors, designs
 from .sycamore import one_split
@@ -72,7 +72,7 @@ def parity_biases(shots, devices=20):
     for seed in range(devices):
         backend, rng = crowded_backend(24, seed=seed), np.random.default_rng(seed)
         readings = backend.read_out(ghz_states(24, 500_000, rng), seed=rng)
-        data = BitArray.from_bool_array(readings, order="little")
+        data = to_bit_array(readings)
         yield calibrate(backend, shots).expectation_value(data, qubits=range(20))[0] - 1
 
 

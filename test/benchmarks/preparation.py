@@ -1,7 +1,6 @@
 """Imperfect reset and joint flips, simulated. Run: python -m test.benchmarks.preparation"""
 
 import numpy as np
-from qiskit.primitives import BitArray
 from qiskit_experiments.data_processing import CorrelatedReadoutMitigator
 
 from qiskit_spam_pairs import PairCorrelatedMitigator
@@ -16,6 +15,7 @@ from ..support.devices import (
     to_counts,
     true_matrix,
 )
+from ..support.shot_states import to_bit_array
 from .common import m3_from, report, run_parts, trex, twirled_shots
 
 WEIGHTS = (2, 10, 30)
@@ -50,7 +50,7 @@ def parities(size=40, devices=12, repeats=10, shots=20_000):
                 backend.read_out(states, seed=rng),
                 twirled_shots(backend, states, shots, rng),
             )
-            data = BitArray.from_bool_array(bits, order="little")
+            data = to_bit_array(bits)
             for weight in WEIGHTS:
                 support = rng.choice(size, weight, replace=False).tolist()
                 (mean, error), default = (

@@ -8,7 +8,6 @@ import pytest
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, qasm2, transpile
 from qiskit.primitives import (
     BackendSamplerV2,
-    BitArray,
     DataBin,
     PrimitiveResult,
     SamplerPubResult,
@@ -23,6 +22,7 @@ from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
 from ..support.devices import experiment, ghz_circuit, run, small_device, to_counts
 from ..support.ibm_stand_in import Server, needs_executor
+from ..support.shot_states import to_bit_array
 
 
 @pytest.fixture(scope="module")
@@ -52,11 +52,9 @@ def test_all_forms_of_the_same_shots_agree(calibrated, seed):
     states[:, qubits] = rng.integers(0, 2, (300, width))
     bits = small_device().read_out(states, seed=rng)[:, qubits].astype(bool)
 
-    counts, whole = to_counts(bits), BitArray.from_bool_array(bits, order="little")
+    counts, whole = to_counts(bits), to_bit_array(bits)
     arrays = {"b": bits[:, cut:], "a": bits[:, :cut]}
-    pub = SamplerPubResult(
-        DataBin(**{k: BitArray.from_bool_array(v, order="little") for k, v in arrays.items()})
-    )
+    pub = SamplerPubResult(DataBin(**{k: to_bit_array(v) for k, v in arrays.items()}))
     header = {"memory_slots": width, "creg_sizes": [["a", cut], ["b", width - cut]]}
     experiment = {
         "shots": 300,
@@ -191,7 +189,7 @@ def test_an_executors_masks_need_no_twirled_calibration():
     item = job.result()[0]
     undone = (item["meas"] ^ item["measurement_flips.meas"]).reshape(-1, 2)
     with pytest.warns(SpamPairsWarning, match="Twirling was on"):
-        mitigator.expectation_values(BitArray.from_bool_array(undone, order="little"), boxed, "ZI")
+        mitigator.expectation_values(to_bit_array(undone), boxed, "ZI")
 
 
 def test_lists(calibrated, counts):

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from qiskit.primitives import BitArray
 
 from qiskit_spam_pairs import (
     PairCorrelatedMitigator,
@@ -19,6 +18,7 @@ from qiskit_spam_pairs import (
 from qiskit_spam_pairs.testing import crowded_backend, reference_backend
 
 from .devices import to_counts
+from .shot_states import to_bit_array
 
 DEVICES = ("sparse", "crowded", "faint")
 STATES = ("product", "GHZ", "W", "domains", "mixture")
@@ -126,10 +126,6 @@ def true_mean(terms, strings):
     return sum(c * tables[key][columns, strings].prod(axis=1).mean() for key, c in terms.items())
 
 
-def as_bit_array(bits):
-    return BitArray.from_bool_array(bits, order="little")
-
-
 def design(size, prior=None):
     circuits = PairCorrelatedReadoutExperiment(range(size), prior=prior).circuits()
     return np.array([list(c.metadata["state_label"][::-1]) for c in circuits]).astype(np.uint8)
@@ -139,7 +135,7 @@ def fit(device, states, budget, rng, prior=None):
     shots = budget // len(states)
     readings = np.split(device.read(states.repeat(shots, axis=0), rng), len(states))
     labels = ["".join(map(str, state[::-1])) for state in states]
-    counts = list(zip(labels, map(as_bit_array, readings), strict=True))
+    counts = list(zip(labels, map(to_bit_array, readings), strict=True))
     return PairCorrelatedMitigator.from_counts(counts, coupling_map=device.coupling, prior=prior)
 
 
@@ -169,7 +165,7 @@ def rows_for(mitigator, device, kind, rng):
     states[:, used] = rng.choice(strings, shots)
     readings = device.read(states, rng)
     readings = readings if rng.random() < 0.5 and len(used) < size else readings[:, used]
-    data = (to_counts if size <= MOST_COMPARED else as_bit_array)(readings)
+    data = (to_counts if size <= MOST_COMPARED else to_bit_array)(readings)
 
     def mean(observable, method="auto"):
         return mitigator.expectation_value(data, observable, used.tolist(), method=method)

@@ -11,7 +11,8 @@ from qiskit_spam_pairs.diagnostics import effects_table
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
 from ...support.devices import calibrate, chain, found, ghz_states, to_counts
-from ...support.trial import Device, as_bit_array, design, fit
+from ...support.shot_states import to_bit_array
+from ...support.trial import Device, design, fit
 
 SIZE = 30
 MEAN_Z = {"I" * qubit + "Z" + "I" * (SIZE - 1 - qubit): 1 / SIZE for qubit in range(SIZE)}
@@ -49,7 +50,7 @@ def test_weak_spectators_add_up_rightly_whatever_states_were_used(up, down, fill
     assert found(mitigator) == (set(), set())
     assert mitigator.verdict.cross_validated_error < mitigator.verdict.product_error
     for bit in (0, 1):
-        data = as_bit_array(device.read(np.full((40_000, SIZE), bit, np.uint8), rng))
+        data = to_bit_array(device.read(np.full((40_000, SIZE), bit, np.uint8), rng))
         mean, error = mitigator.expectation_value(data, MEAN_Z)
         # Without the slopes, it would be off by 0.012.
         assert abs(mean - (-1) ** bit) < 3 * error < 0.007
@@ -63,7 +64,7 @@ def test_single_weak_spectators_are_corrected_and_not_overdone(in_blocks_of, eff
     device.effects[:] = effect * (2 * signs - 1) * (1 - np.eye(SIZE))
     states = np.repeat(rng.random((128, SIZE // in_blocks_of)) < 0.5, in_blocks_of, axis=1)
     mitigator = fit(device, states.astype(np.uint8), 300_000, rng)
-    data = as_bit_array(device.read(np.tile(signs, (40_000, 1)).astype(np.uint8), rng))
+    data = to_bit_array(device.read(np.tile(signs, (40_000, 1)).astype(np.uint8), rng))
     means = [mitigator.expectation_value(data, "Z", [qubit])[0] for qubit in range(SIZE)]
     uncorrected = SIZE * effect
     assert abs(np.mean(means * (1 - 2 * signs)) - 1) < 0.6 * uncorrected
@@ -75,7 +76,7 @@ def test_the_other_bits_of_a_shot_count_as_they_were_read(version, rng):
     device = faint_device(5e-4, 5e-4)
     mitigator = fit(device, design(SIZE), 400_000, rng) if version == 3 else of_version_2(device)
     halves = [device.read(np.full((30_000, SIZE), bit, np.uint8), rng) for bit in (0, 1)]
-    data, qubits = as_bit_array(np.vstack(halves)), range(0, SIZE, 2)
+    data, qubits = to_bit_array(np.vstack(halves)), range(0, SIZE, 2)
     for method in ("exact", "local"):
         means = [mitigator.expectation_value(data, "Z", [q], method=method)[0] for q in qubits]
         peaks = [mitigator.quasi_probabilities(data, [q], method=method)[0] for q in qubits]
