@@ -25,6 +25,9 @@ class Provenance:
         default_rep_delay: The delay that the backend uses if none is set.
         operations: The names of the device's instructions.
         init_qubits: Whether the qubits were reset before each shot, as they are by default.
+        calibration_id: The provider's name for the tuning, if one was chosen.
+        init_errors: Each calibrated qubit's chance of a wrong start, as the provider lists it.
+        accepts_preparation: Whether ``separate_preparation=False`` was asked for.
     """
 
     backend: str | None = None
@@ -40,6 +43,9 @@ class Provenance:
     default_rep_delay: float | None = None
     operations: tuple[str, ...] = ()
     init_qubits: bool = True
+    calibration_id: str | None = None
+    init_errors: tuple[float | None, ...] | None = None
+    accepts_preparation: bool = False
 
 
 class RunningOrder(Enum):
