@@ -24,15 +24,15 @@ from ..bits import Bits, Floats
 from ..model.factor import MAX_SCOPE, Factor, Terms
 from ..model.preparation import Preparation
 from ..model.readout_model import ReadoutModel
+from .clusters import Clusters, fit_clusters
+from .cumulants import SubsetMoments, covariance_of_cumulants, cumulants_of
+from .estimates import Estimate, assemble_model, to_patterns, to_terms
+from .flip_rates import FlipFit
 from .measurements.moments import away_from_certainty
-from .search.clusters import Clusters, fit_clusters
-from .search.flip_rates import FlipFit
-from .search.pairs import fit_pairs
-from .search.selection import FALSE_DISCOVERY_CHANCE, PatternSearch
-from .sparse import SparseEstimator, SparseFit, preparation_from
-from .uncertainty.cumulants import SubsetMoments, covariance_of_cumulants, cumulants_of
-from .uncertainty.estimates import Estimate, assemble_model, to_patterns, to_terms
-from .uncertainty.regression import Pattern, Response
+from .pairs import fit_pairs
+from .pattern_search import FALSE_DISCOVERY_CHANCE, PatternSearch
+from .regression import Pattern, Response
+from .sparse_fit import SparseEstimator, SparseFit, preparation_from
 
 _DRIFT = 0.15  # the share of its size by which an effect may move without counting as changed
 _FEWEST_EVENTS = 4  # joint flips; a smaller excess is too rare an event for a normal test

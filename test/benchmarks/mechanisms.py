@@ -40,7 +40,7 @@ def drift():
         ]
 
     name = "The drift check: error of T from each whole Hanoi run to the other"
-    compare(name, measure, "fitting.search.flip_rates.refit_if_drifting", unchanged)
+    compare(name, measure, "fitting.flip_rates._refit_if_drifting", unchanged)
 
 
 def tables():
@@ -49,7 +49,7 @@ def tables():
         return [block_errors(TORONTO, states, False)[:, 2].mean() for states in chosen]
 
     name = "Tables of spectators: error of T on Toronto's blocks, with the order withheld"
-    compare(name, measure, "fitting.search.selection.promising_tables", lambda *_: ())
+    compare(name, measure, "fitting.pattern_search._promising_tables", lambda *_: ())
 
 
 def bursts():
@@ -65,7 +65,7 @@ def weak_spectators():
         return [one_split(12, seed)[0][0] for seed in range(3)]
 
     name = "Single weak spectators: rms error on 12 qubits of Sycamore"
-    compare(name, measure, "fitting.sparse.with_weak_spectators", unchanged)
+    compare(name, measure, "fitting.sparse_fit.with_weak_spectators", unchanged)
 
 
 def parity_biases(shots, devices=20):
@@ -78,13 +78,13 @@ def parity_biases(shots, devices=20):
 
 def weak_pairs():
     name = "Weak pairs: bias of a parity of weight 20 on the crowded device, 20,000 shots"
-    function = "fitting.sparse.with_weak_pairs"
+    function = "fitting.sparse_fit.with_weak_pairs"
     compare(name, lambda: list(parity_biases(20_000 // 128)), function, unchanged)
 
 
 def overlap():
     name = "The overlap: bias of a parity of weight 20 on the crowded device, default shots"
-    function = "fitting.search.clusters._overlap"
+    function = "fitting.clusters._overlap"
     compare(name, lambda: list(parity_biases(4096)), function, lambda *_: 0.0)
 
 

@@ -12,10 +12,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from ...bits import Floats
-from ...model.factor import Terms
-from ...model.readout_model import ReadoutModel
-from ...model.uncertainty import tidy
+from ..bits import Floats
+from ..model.factor import Terms
+from ..model.readout_model import ReadoutModel
+from ..model.uncertainty import tidy
 from .regression import Pattern
 
 MomentCovariances = Mapping[tuple[frozenset[int], frozenset[int]], Floats]

@@ -8,8 +8,8 @@ from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError
 from qiskit_spam_pairs.diagnostics import compare_calibrations, effects_table
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
 
-from ...support.devices import calibrate, calibration_counts, experiment, found, run
-from ...support.hardware import HANOI_100K, TORONTO, needs_recordings, recording
+from ..support.devices import calibrate, calibration_counts, experiment, found, run
+from ..support.hardware import HANOI_100K, TORONTO, needs_recordings, recording
 
 from_data = PairCorrelatedMitigator.from_experiment_data
 

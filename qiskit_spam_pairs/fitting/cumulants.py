@@ -13,8 +13,8 @@ from itertools import combinations
 
 import numpy as np
 
-from ...bits import Floats
-from ..measurements.moments import Moments
+from ..bits import Floats
+from .measurements.moments import Moments
 
 
 class SubsetMoments:

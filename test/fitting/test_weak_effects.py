@@ -10,9 +10,9 @@ from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsWarning
 from qiskit_spam_pairs.diagnostics import effects_table
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ...support.devices import calibrate, chain, found, ghz_states, to_counts
-from ...support.shot_states import to_bit_array
-from ...support.trial import Device, design, fit
+from ..support.devices import calibrate, chain, found, ghz_states, to_counts
+from ..support.shot_states import to_bit_array
+from ..support.trial import Device, design, fit
 
 SIZE = 30
 MEAN_Z = {"I" * qubit + "Z" + "I" * (SIZE - 1 - qubit): 1 / SIZE for qubit in range(SIZE)}
@@ -87,7 +87,7 @@ def test_the_other_bits_of_a_shot_count_as_they_were_read(version, rng):
 
 def of_version_2(device):
     """A file that holds each weak spectator on its own."""
-    document = json.loads((Path(__file__).parents[2] / "fixtures/version_2.json").read_text())
+    document = json.loads((Path(__file__).parents[1] / "fixtures/version_2.json").read_text())
     nothing = {"rows": [], "columns": [], "values": []}
     rows, columns = device.effects[0].nonzero()
     shifts = {"rows": rows.tolist(), "columns": columns.tolist(), "values": [5.3e-4] * len(rows)}

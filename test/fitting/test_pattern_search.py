@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from qiskit_spam_pairs.fitting.search.selection import PatternSearch
-from qiskit_spam_pairs.fitting.uncertainty.regression import Response
+from qiskit_spam_pairs.fitting.pattern_search import PatternSearch
+from qiskit_spam_pairs.fitting.regression import Response
 
 
 @pytest.mark.parametrize("seed", range(12))

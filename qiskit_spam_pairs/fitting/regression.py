@@ -15,7 +15,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy.special import chdtrc, entr
 
-from ...bits import Bits, Floats, Ints, encode
+from ..bits import Bits, Floats, Ints, encode
 
 Pattern: TypeAlias = tuple[tuple[int, int], ...]
 """(qubit, prepared value) conditions, sorted, that must all hold."""

@@ -3,10 +3,10 @@ import pytest
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsWarning
 from qiskit_spam_pairs.diagnostics import effects_table
-from qiskit_spam_pairs.fitting.uncertainty.cumulants import covariance_of_cumulants, cumulants_of
+from qiskit_spam_pairs.fitting.cumulants import covariance_of_cumulants, cumulants_of
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ...support.devices import (
+from ..support.devices import (
     calibrate,
     found,
     linked_chain,

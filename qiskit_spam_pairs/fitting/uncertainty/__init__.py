@@ -1,1 +1,0 @@
-"""Estimates with their covariance, from which every error bar comes."""
