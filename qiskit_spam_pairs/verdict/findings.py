@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -57,10 +58,28 @@ class Verdict:
     notes: tuple[str, ...]
     unreliable_qubits: tuple[int, ...] = ()
 
+    # Whether crosstalk matters follows from the model, so a mitigator adds that. It is no field.
+    _opening: ClassVar[object] = "To learn whether crosstalk matters, print `mitigator.verdict`."
+
     @property
     def quality(self) -> str:
         """``"good"``, or ``"bad"`` if there are ``problems``."""
         return "bad" if self.problems else "good"
+
+    def __str__(self) -> str:
+        quality = f"The calibration's quality is {self.quality}."
+        remarks = [f"- {each}" for each in (*self.problems, *self.notes)]
+        return "\n".join([str(self._opening), quality, *remarks])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_opening": str(self._opening)}
+
+
+def with_opening(verdict: Verdict, opening: object) -> Verdict:
+    """An equal verdict that prints ``opening`` first. That is not turned into text until then."""
+    opened = replace(verdict)
+    object.__setattr__(opened, "_opening", opening)
+    return opened
 
 
 def judge(
