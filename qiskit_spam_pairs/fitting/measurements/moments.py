@@ -32,6 +32,7 @@ class Circuit:
         previous: The bits that the circuit before it prepared, if known.
         randomizations: If above 1, the tally has a row per shot, in this many equal twirled parts.
         repeat: Circuits that agree in state, predecessor and this number are pooled.
+        x_before_last: Whether every qubit got an X before the last of its three readings.
     """
 
     state: Bits
@@ -39,6 +40,7 @@ class Circuit:
     previous: Bits | None = None
     randomizations: int = 1
     repeat: int = 0
+    x_before_last: bool = False
 
 
 @dataclass(frozen=True, eq=False)
