@@ -12,7 +12,8 @@ from ..errors import SpamPairsError, listing, warn
 from ..inputs.corrected_data import marked
 from ..inputs.pubs import Pub
 from ..mitigation.planning.planner import Options, Planner
-from ..mitigation.shots.choice import correct_shots
+from ..mitigation.shots.choice import corrected_shots
+from ..mitigation.shots.readout import ShotReadout
 from .progress import with_progress
 from .types import Seed
 
@@ -41,10 +42,11 @@ def correct_pubs(
     results, advance = [], _progress_bar(sum(map(len, pubs)), progress)
     for pub in pubs:
         width = len(pub.clbits)
-        points = [
-            pack(correct_shots(planner, readings, options, rng, advance)[:, pub.output_of])
-            for readings in pub.points()
-        ]
+        points = []
+        for readings in pub.points():
+            readout = ShotReadout(planner, readings, options, rng)
+            shots = corrected_shots(readout, rng, advance)
+            points.append(pack(readout.outputs(shots)[:, pub.output_of]))
         shape = (*pub.shape, round(pub.data.shots or 0), -(-width // 8))
         octets = np.array(points, np.uint8).reshape(shape)[..., ::-1]
         results.append(marked(BitArray(np.ascontiguousarray(octets), width)))

@@ -20,10 +20,9 @@ from ...model.generators import Qubits
 from .conditional import NoisyBit, chance_of_one
 from .features import Shots
 from .noise import chance_surplus
+from .readout import ShotReadout, Step
 from .rounding import round_at_random
-from .steps import Step
 
-_BITS_AT_ONCE = 1 << 24  # more are split into parts; it bounds the memory, at about 200 MB
 _BY_CHANCE = 2  # so many more unlikely readings than expected leave a bit nearly certain
 _FAR_IN_ERRORS = 6
 _FAR_IN_SHARE = 0.15  # of the expected misreadings; so large a lack begins to erase small peaks
@@ -31,34 +30,23 @@ _LEAST_CONTRAST = 0.01  # the tables of a noisy qubit can reach 0 in a rare stat
 
 
 def undo_steps(
-    read: Bits,
-    masks: Bits | None,
-    outside: Floats | None,
-    steps: Sequence[Step],
-    rng: np.random.Generator,
-    advance: Callable[[float], object],
+    readout: ShotReadout, rng: np.random.Generator, advance: Callable[[float], object]
 ) -> Bits:
-    """Corrected shots, (N, m).
-
-    Args:
-        read: The shots, (N, m). The first n bits are the model's; the rest only inform the fits.
-        masks: Where the qubits were flipped before the readout and the bits after it, (N, n).
-        outside: What bits that are not in ``read`` add to the weak shifts, (2, n, N).
-        advance: Is told each share of the work that gets done.
-    """
-    corrected = np.empty_like(read)
-    parts = min(-(-read.size // _BITS_AT_ONCE), len(read))
-    for rows in np.array_split(rng.permutation(len(read)), parts):
-        shots = Shots(read[rows], rng)
-        twirl = None if masks is None else np.array(masks[rows].T, order="C")
-        shifts, balances = None if outside is None else outside[..., rows], []
+    """The corrected shots, (N, n). ``advance`` is told each share of the work that gets done."""
+    corrected, steps = np.empty_like(readout.raw), readout.steps
+    parts = readout.parts(rng.permutation(len(corrected)))
+    for rows in parts:
+        read, masks = readout.raw[rows], None if readout.masks is None else readout.masks[rows]
+        shots = Shots(np.hstack([read, readout.as_read[rows]]), rng)
+        twirl = None if masks is None else np.array(masks.T, order="C")
+        shifts, balances = readout.weak_shifts(read if masks is None else read ^ masks, rows), []
         for place, step in enumerate(steps):
             shots.look_ahead([each.targets for each in steps[place:]])
             bit = _channel(step, shots.bits, twirl, shifts)
             balances.append(_undo(step.targets, bit, shots, rng))
-            advance(1 / (parts * len(steps)))
+            advance(1 / (len(parts) * len(steps)))
         _settle(balances, shots, rng)
-        corrected[rows] = shots.bits.T
+        corrected[rows] = shots.bits[: read.shape[1]].T
     return corrected
 
 

@@ -7,7 +7,7 @@ import pytest
 from qiskit_experiments.data_processing import LocalReadoutMitigator
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsWarning
-from qiskit_spam_pairs.mitigation.shots import conditional, flipping
+from qiskit_spam_pairs.mitigation.shots import conditional, readout
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
 from ...support import shot_states as states
@@ -148,7 +148,7 @@ def test_nothing_changes_where_nothing_can_be_learned(rng):
 
 
 def test_shots_corrected_in_parts_keep_their_places(monkeypatch, rng):
-    monkeypatch.setattr(flipping, "_BITS_AT_ONCE", 100_000)
+    monkeypatch.setattr(readout, "_BITS_AT_ONCE", 100_000)
     monkeypatch.setattr(conditional, "_FITTED_SHOTS", 1500)
     backend, mitigator = calibrated_reference(50)
     true = states.random_strings(50, 5000, rng, count=4).shots

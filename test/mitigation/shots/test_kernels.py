@@ -6,12 +6,14 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 
-from qiskit_spam_pairs.bits import all_states
+from qiskit_spam_pairs.bits import Tally, all_states, encode
+from qiskit_spam_pairs.mitigation.planning.planner import Options, Planner
+from qiskit_spam_pairs.mitigation.request.readings import Readings
 from qiskit_spam_pairs.mitigation.shots.conditional import NoisyBit, chance_of_one
 from qiskit_spam_pairs.mitigation.shots.features import Shots
 from qiskit_spam_pairs.mitigation.shots.matching import match
+from qiskit_spam_pairs.mitigation.shots.readout import ShotReadout, steps_to_undo
 from qiskit_spam_pairs.mitigation.shots.rounding import round_at_random, share_out
-from qiskit_spam_pairs.mitigation.shots.steps import steps_to_undo
 from qiskit_spam_pairs.mitigator import calibration_of
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
@@ -36,6 +38,17 @@ def test_the_steps_multiply_to_the_devices_matrix(backend, rng):
         moved = matrix * step.chances(all_states(model.size))[0].reshape(-1, 1)
         matrix = matrix - moved + moved[codes ^ sum(1 << qubit for qubit in step.targets)]
     assert np.abs(matrix - true_matrix(backend)).max() < 0.008
+
+
+def test_misreading_follows_the_devices_matrix(rng):
+    backend = small_device()
+    planner = Planner(calibration_of(calibrate(backend, 50_000, seed=0)).model, lambda _: None)
+    true, qubits = all_states(5).repeat(10_000, axis=0), list(range(5))
+    tally = Tally(true, np.ones(len(true)))
+    readings = Readings(tally, dict(enumerate(qubits)), qubits, len(true))
+    read = ShotReadout(planner, readings, Options(), rng).misread(true, rng)
+    counts = np.bincount(32 * encode(read, qubits) + encode(true, qubits), minlength=32**2)
+    assert np.abs(counts.reshape(32, 32) / 10_000 - true_matrix(backend)).max() < 0.015
 
 
 def test_fit_finds_the_features_behind_the_noise(rng):
