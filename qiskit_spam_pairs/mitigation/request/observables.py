@@ -6,7 +6,7 @@ Any other diagonal observable is a function from strings (S, bits) to values (S,
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +18,7 @@ _DIAGONALS = np.array([[1.0, 1.0], [1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])
 _HALF_RANGES = np.ptp(_DIAGONALS, axis=1) / 2
 _Z = OPERATOR_LETTERS.index("Z")
 PROJECTOR_ON_ZERO = OPERATOR_LETTERS.index("0")
+_PLACES = bytes.maketrans(OPERATOR_LETTERS.encode(), bytes(range(len(OPERATOR_LETTERS))))
 
 DiagonalFunction = Callable[[Bits], Floats]
 """Any other diagonal observable: from strings to its value on each."""
@@ -29,6 +30,12 @@ class ProductSum:
 
     operators: Bits
     coefficients: Floats
+
+    @classmethod
+    def of_labels(cls, labels: Sequence[str], coefficients: Sequence[float] | Floats) -> ProductSum:
+        """From strings of I, Z, 0 and 1 whose first letter is bit 0."""
+        operators = np.frombuffer("".join(labels).encode().translate(_PLACES), np.uint8)
+        return cls(operators.reshape(len(labels), -1), np.array(coefficients, float))
 
     @classmethod
     def of_projectors(cls, strings: Bits, values: Floats, bits: list[int]) -> ProductSum:
