@@ -1,149 +1,476 @@
-"""Read from a circuit which qubit each clbit holds, and whether a calibration describes it."""
+"""What each of a circuit's readings means. Everything that needs to know asks here.
+
+A reading **steers** if its value decides an operation that leads to another measurement. It is
+**mid-circuit** if some gate after it, on its qubit or across a barrier, leads to one. Otherwise it
+is **final**. So a trailing reset does no harm, and a qubit has several final readings if it is read
+again at once, or after a flip, as in IBM's check for leaked qubits.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from numbers import Real
+from operator import or_
+from typing import Any, TypeAlias
 
+import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Clbit, ControlFlowOp, Operation
+from qiskit.circuit import CircuitInstruction, ClassicalRegister, Clbit, Operation
 from qiskit.circuit.classical import expr
-from qiskit.circuit.controlflow import condition_resources, node_resources
+from qiskit.circuit.library import XGate
 
 _IN_A_ROW = 1e-6  # seconds; more than scheduling pads, and about as long as a reading takes
 _ID_SECONDS = 4e-8
 # A circuit does not know its dt. This is the longest on IBM's devices, so no wait is underrated.
 _SECONDS = {"dt": 4e-9, "ps": 1e-12, "ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0}
 _DIAGONAL = {"z", "rz", "p", "u1", "s", "sdg", "t", "tdg", "cz", "cp", "rzz"}
+_MEASURE = re.compile(r"measure(_reset)?(_\d+)?")
+_RESET = re.compile(r"reset(_\d+)?")
+_JUMPS = ("break_loop", "continue_loop")
+_LEFT_BY_A_FLIP = 1e-3  # the amplitude that rounded angles may leave behind
 
-Reading = tuple[int, int]
-"""A clbit, and how many times it had been written then."""
+ReadingSet: TypeAlias = int
+"""A set of readings: bit i stands for the i-th. A long syndrome circuit joins many large ones."""
+
+
+@dataclass(frozen=True, eq=False)
+class Moment:
+    """The qubits' states at some point of the circuit.
+
+    Attributes:
+        active: The qubits that may not be in 0. Decoupling pulses on an idle qubit cancel.
+        changes: For each qubit, how many operations so far may have changed its value.
+    """
+
+    active: frozenset[int]
+    changes: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """One measurement.
+
+    Attributes:
+        number: How many came before it.
+        path: Its place in the circuit's instructions, then in those of each block around it.
+        after: The readings that it cannot be simultaneous with.
+        flips: How often its qubit was flipped between two readings, up to this one.
+    """
+
+    number: int
+    instruction: str
+    qubit: int
+    path: tuple[int, ...]
+    after: ReadingSet
+    flips: int
+    moment: Moment
+
+    def is_in(self, readings: ReadingSet) -> bool:
+        return bool(readings >> self.number & 1)
 
 
 class MeasurementMap:
-    """The last write to each clbit.
-
-    A reading is final unless the circuit goes on after it: some gate comes after it, on its qubit,
-    across a barrier or through a condition, and that gate leads to another measurement. So a qubit
-    that is read twice in a row has two final readings, unless it can decay between them.
+    """What each clbit holds when the circuit ends. One that is never written is in none of these.
 
     Attributes:
-        qubit_of: For each clbit that a measurement wrote last, the qubit that it read.
-        place_of: For each of those, the measurement's place among the circuit's instructions.
-        obstacles: For each clbit that is not the plain result of a final measurement, why not.
+        readings: For each clbit that holds the same measurement in every shot, that measurement.
+        refusals: For each clbit that no calibration can correct, why not.
+        mid_circuit: The other clbits whose reading is not final.
+        end: The qubits' states when the circuit ends.
         touched: The qubits that some gate acts on.
         is_twirled: Whether a measurement stands in a box that asks for twirling.
+        closing: The paths of the measurements after which nothing happens that depends on them.
     """
 
     def __init__(self, circuit: QuantumCircuit) -> None:
-        self.qubit_of: dict[int, int] = {}
-        self.place_of: dict[int, int] = {}
-        self.obstacles: dict[int, str] = {}
-        self.touched: set[int] = set()
-        self.is_twirled = False
-        self._writes: dict[int, int] = {}
-        self._in_order: dict[int, None] = {}
-        # Per qubit, the readings that lie before it, and those that a gate on it has come after.
-        self._follows: dict[int, frozenset[Reading]] = {}
-        self._went_on: dict[int, dict[Reading, str]] = {}
-        self._waited: dict[int, float] = {}  # per qubit, the seconds since it was read
-        self._in_one: set[int] = set()
-        self._unknown: set[int] = set()
-        self._walk(circuit, range(circuit.num_qubits), range(circuit.num_clbits), False)
+        self._walk = walk = _Walk(circuit)
+        held = [(clbit, by) for clbit, by in walk.writer_of.items() if isinstance(by, Reading)]
+        self.readings = dict(sorted(held, key=lambda item: item[1].number))
+        self.refusals = {clbit: why for clbit in walk.writer_of if (why := walk.refusal(clbit))}
+        self.mid_circuit = {
+            clbit
+            for clbit, reading in held
+            if reading.is_in(walk.mid_circuit) and clbit not in self.refusals
+        }
+        self.end, self.touched, self.is_twirled = walk.moment(), walk.touched, walk.is_twirled
+        self.closing = {
+            reading.path for reading in walk.readings if not reading.is_in(walk.needed_later)
+        }
 
     @property
-    def active(self) -> set[int]:
-        """The qubits that may not be in 0. Decoupling pulses on an idle qubit cancel."""
-        return self._in_one | self._unknown
+    def active(self) -> frozenset[int]:
+        """The qubits that may not be in 0 at the end."""
+        return self.end.active
+
+    @property
+    def qubit_of(self) -> dict[int, int]:
+        return {clbit: reading.qubit for clbit, reading in self.readings.items()}
+
+    @property
+    def place_of(self) -> dict[int, int]:
+        """For each reading's clbit, the place among the circuit's own instructions."""
+        return {clbit: reading.path[0] for clbit, reading in self.readings.items()}
+
+    @property
+    def not_final(self) -> set[int]:
+        """The clbits that are written, but do not hold a final ``measure``."""
+        return self.mid_circuit | self.refusals.keys()
+
+    @property
+    def correctable_qubits(self) -> frozenset[int]:
+        """The qubits with a reading that a calibration can correct, final or not."""
+        return frozenset(q for clbit, q in self.qubit_of.items() if clbit not in self.refusals)
+
+    @cached_property
+    def final(self) -> dict[int, list[int]]:
+        """For each qubit that has any, the clbits of its final readings, the earliest first."""
+        final, others = defaultdict(list), self.not_final
+        for clbit, reading in self.readings.items():
+            if clbit not in others:
+                final[reading.qubit].append(clbit)
+        return dict(final)
 
     @property
     def final_readings(self) -> dict[int, list[int]]:
-        """For each qubit that has any, the clbits of its final readings, the earliest first."""
-        readings: dict[int, list[int]] = {}
-        for clbit in self._in_order:
-            if clbit not in self.obstacles:
-                readings.setdefault(self.qubit_of[clbit], []).append(clbit)
-        return readings
+        """Those of ``final`` that show the qubit's last state: no flip comes after them."""
+        return {
+            qubit: [c for c in each if self.readings[c].flips == self.readings[each[-1]].flips]
+            for qubit, each in self.final.items()
+        }
 
-    def _walk(
-        self, circuit: QuantumCircuit, qubits: Sequence[int], clbits: Sequence[int], twirled: bool
-    ) -> None:
-        qubit_index = dict(zip(circuit.qubits, qubits, strict=True))
-        clbit_index = dict(zip(circuit.clbits, clbits, strict=True))
-        for place, instruction in enumerate(circuit.data):
-            name = instruction.name
-            on = [qubit_index[qubit] for qubit in instruction.qubits]
-            into = [clbit_index[clbit] for clbit in instruction.clbits]
-            if name == "box":
-                marks = getattr(instruction.operation, "annotations", ())
-                is_twirled = twirled or any(type(mark).__name__ == "Twirl" for mark in marks)
-                self._walk(instruction.operation.blocks[0], on, into, is_twirled)
-            elif name == "barrier":
-                earlier = frozenset().union(*(self._follows.get(qubit, ()) for qubit in on))
-                self._follows.update(dict.fromkeys(on, earlier))
-            elif name.startswith("measure") and len(on) == len(into) == 1:
-                self._measure(name, on[0], into[0])
-                self.place_of[into[0]] = place
-                self.is_twirled |= twirled
+    @property
+    def obstacles(self) -> set[int]:
+        shown = {clbit for each in self.final_readings.values() for clbit in each}
+        return {*self.readings, *self.refusals} - shown
+
+    @cached_property
+    def round_of(self) -> dict[int, int]:
+        """For each clbit that can be corrected, a number that simultaneous readings share.
+
+        Each qubit's first final reading is in round 0, its second in round 1, and so on. The
+        mid-circuit ones count back from -1, each as late as it can be, as IBM schedules them.
+        """
+        earlier: list[ReadingSet] = [0]  # entry k: what must come before round -k
+        depths = {}
+        for reading in reversed(self._walk.readings):
+            depth = 0
+            if reading.is_in(self._walk.mid_circuit):
+                depth = 1 + max((k for k, e in enumerate(earlier) if reading.is_in(e)), default=0)
+            earlier += [0] * (depth + 1 - len(earlier))
+            earlier[depth] |= reading.after
+            depths[reading] = depth
+        rounds = {clbit: -depths[self.readings[clbit]] for clbit in self.mid_circuit}
+        return rounds | {clbit: k for each in self.final.values() for k, clbit in enumerate(each)}
+
+    def why_nothing_is_corrected(self) -> str:
+        """For a circuit without ``correctable_qubits``."""
+        if not self.refusals:
+            return "nothing was measured"
+        clbit = min(self.refusals)
+        return f"no reading can be corrected: clbit {clbit} {self.refusals[clbit]}"
+
+
+@dataclass(frozen=True)
+class _Scope:
+    """Where a block stands in the whole circuit.
+
+    Attributes:
+        flow: The innermost loop or branch around it.
+        branch: The innermost one that may skip it.
+        may_jump: Whether ``break`` or ``continue`` may skip any single instruction.
+    """
+
+    qubits: Sequence[int]
+    clbits: Sequence[int]
+    path: tuple[int, ...] = ()
+    flow: str | None = None
+    branch: str | None = None
+    may_jump: bool = False
+    is_twirled: bool = False
+
+
+class _Walk:
+    """Goes through a circuit once, and follows each reading along qubits and classical data.
+
+    Attributes:
+        writer_of: For each clbit, the reading that wrote it last, or what else did.
+        steering: The readings that steer.
+        mid_circuit: The readings that are not final.
+        needed_later: All but the plain readings that no operation follows or depends on.
+    """
+
+    def __init__(self, circuit: QuantumCircuit) -> None:
+        self.readings: list[Reading] = []
+        self.writer_of: dict[int, Reading | str] = {}
+        self.steering = self.mid_circuit = self.needed_later = 0
+        self.touched: set[int] = set()
+        self.is_twirled = False
+        self._wires = [_Wire() for _ in circuit.qubits]
+        self._moment: Moment | None = None
+        # What each clbit or variable was computed from, and what decides whether this step runs.
+        self._sources: dict[int | expr.Var, ReadingSet] = {}
+        self._deciding: ReadingSet = 0
+        self._uses: dict[str, ReadingSet] = defaultdict(int)
+        self._block(circuit, _Scope(range(circuit.num_qubits), range(circuit.num_clbits)))
+
+    def moment(self) -> Moment:
+        if self._moment is None:
+            active = (q for q, wire in enumerate(self._wires) if wire.value != 0)
+            self._moment = Moment(frozenset(active), tuple(wire.changes for wire in self._wires))
+        return self._moment
+
+    def refusal(self, clbit: int) -> str | None:
+        writer = self.writer_of[clbit]
+        if isinstance(writer, str):
+            return writer
+        if writer.is_in(self.steering):
+            user = next(name for name, used in self._uses.items() if writer.is_in(used))
+            return (
+                f"holds a mid-circuit reading of qubit {writer.qubit} that steers `{user}`, so its "
+                "errors have changed what the circuit did"
+            )
+        if writer.instruction != "measure":
+            return (
+                f"holds a reading of qubit {writer.qubit} by `{writer.instruction}`, and only "
+                "`measure` is calibrated"
+            )
+        return None
+
+    def _block(self, circuit: QuantumCircuit, scope: _Scope) -> None:
+        qubit_index = dict(zip(circuit.qubits, scope.qubits, strict=True))
+        clbit_index = dict(zip(circuit.clbits, scope.clbits, strict=True))
+        for place, step in enumerate(circuit.data):
+            name, on = step.name, [qubit_index[qubit] for qubit in step.qubits]
+            into = [clbit_index[clbit] for clbit in step.clbits]
+            if name == "barrier":
+                earlier = reduce(or_, (self._wires[qubit].follows for qubit in on), 0)
+                for qubit in on:
+                    self._wires[qubit].follows = earlier
             elif name in ("delay", "id"):
-                if on[0] in self._waited:
-                    self._waited[on[0]] += _seconds(instruction.operation)
-            elif name != "global_phase":
-                if name == "store" or instruction.is_control_flow():
-                    into += [clbit_index[bit] for bit in _classical_inputs(instruction.operation)]
-                self._track_state(name, on)
-                self._gate(name, on, into)
-                if _writes_clbits(instruction):
-                    self._end_finality(on)
-                    for clbit in into:
-                        self.obstacles.setdefault(clbit, f"is written or used by `{name}`")
+                self._wires[on[0]].waited += math.inf if scope.flow else _seconds(step.operation)
+            elif name == "store":
+                self._store(step.operation, clbit_index, scope)
+            elif step.is_control_flow():
+                inner = replace(scope, qubits=on, clbits=into, path=(*scope.path, place))
+                self._control_flow(step.operation, clbit_index, inner)
+            elif len(on) == len(into) == 1 and _MEASURE.fullmatch(name):
+                self._measure(name, on[0], into[0], (*scope.path, place), scope)
+            elif into and name not in _JUMPS:
+                self._unknown(name, on, into)
+            elif name not in ("global_phase", *_JUMPS):
+                self._gate(step, on, scope)
 
-    def _measure(self, name: str, qubit: int, clbit: int) -> None:
-        self._end_finality([qubit])
-        if self._waited.get(qubit, 0) > _IN_A_ROW:
-            for earlier in self.final_readings.get(qubit, ()):
-                self.obstacles[earlier] = f"holds a mid-circuit measurement of qubit {qubit}"
-        self._waited[qubit] = 0
-        self._in_order.pop(clbit, None)
-        self._in_order[clbit] = None
-        self.qubit_of[clbit] = qubit
-        self.obstacles.pop(clbit, None)
-        if name != "measure":
-            self.obstacles[clbit] = f"holds a mid-circuit measurement (`{name}`) of qubit {qubit}"
-        self._writes[clbit] = self._writes.get(clbit, 0) + 1
-        reading = clbit, self._writes[clbit]
-        self._follows[qubit] = self._follows.get(qubit, frozenset()) | {reading}
-
-    def _gate(self, name: str, qubits: Sequence[int], conditions: Sequence[int]) -> None:
-        self.touched.update(qubits)
-        if not self._writes:
+    def _control_flow(self, operation: Any, index: Mapping[Clbit, int], scope: _Scope) -> None:
+        name, blocks, outside = operation.name, operation.blocks, self._deciding
+        if name == "box":
+            marks = getattr(operation, "annotations", ())
+            is_twirled = scope.is_twirled or any(type(mark).__name__ == "Twirl" for mark in marks)
+            self._block(blocks[0], replace(scope, is_twirled=is_twirled))
             return
-        reason = f"is written or used by `{name}`"
-        passed = {(c, self._writes[c]): reason for c in conditions if c in self._writes}
+        inside = [step for block in blocks for step in _steps_in(block)]
+        has_jump = any(step.name in _JUMPS for step in inside)
+        is_sure = name == "for_loop" and not has_jump
+        scope = replace(
+            scope,
+            flow=name,
+            branch=scope.branch if is_sure else name,
+            may_jump=scope.may_jump or has_jump,
+        )
+        # A reading reaches the next pass, and from there one `store` further in each.
+        passes = 2 + sum(step.name == "store" for step in inside)
+        if name == "for_loop":
+            for _ in operation.params[0][:passes]:
+                self._block(blocks[0], scope)
+        elif name == "while_loop":
+            for _ in range(passes):
+                self._branches(name, operation.condition, [blocks[0], None], index, scope)
+        elif name == "switch_case":
+            self._branches(name, operation.target, [*blocks, None], index, scope)
+        else:
+            self._branches(name, operation.condition, [*blocks, None][:2], index, scope)
+        # What decides a jump also decides the rest of its loop.
+        if name.endswith("_loop") or not has_jump:
+            self._deciding = outside
+
+    def _branches(
+        self,
+        name: str,
+        condition: Any,
+        blocks: Sequence[QuantumCircuit | None],
+        index: Mapping[Clbit, int],
+        scope: _Scope,
+    ) -> None:
+        """One of the blocks runs. None stands for doing nothing."""
+        self._decide(name, _places_in(condition, index))
+        self._join(scope.qubits)
+        before, merged = self._sources, defaultdict[int | expr.Var, ReadingSet](int)
+        for block in blocks:
+            self._sources = dict(before)
+            if block is not None:
+                self._block(block, scope)
+            for place, sources in self._sources.items():
+                merged[place] |= sources
+        self._sources = dict(merged)
+
+    def _decide(self, name: str, places: Sequence[int | expr.Var]) -> None:
+        sources = self._sources_of(places)
+        self._deciding |= sources
+        self._uses[name] |= sources
+
+    def _sources_of(self, places: Sequence[int | expr.Var]) -> ReadingSet:
+        return reduce(or_, (self._sources.get(place, 0) for place in places), 0)
+
+    def _write(self, place: int | expr.Var, sources: ReadingSet, is_sure: bool) -> None:
+        kept = 0 if is_sure else self._sources.get(place, 0)
+        self._sources[place] = sources | self._deciding | kept
+
+    def _store(self, store: Any, index: Mapping[Clbit, int], scope: _Scope) -> None:
+        sources, target = self._sources_of(_places_in(store.rvalue, index)), store.lvalue
+        # Of a register or a variable that is indexed, the other bits stay.
+        is_partly = isinstance(target, expr.Index) and not _is_one_clbit(target)
+        if is_partly:
+            sources |= self._sources_of(_places_in(target.index, index))
+        for place in _places_in(target.target if is_partly else target, index):
+            self._write(place, sources, not (is_partly or scope.may_jump))
+            if isinstance(place, int):
+                self.writer_of[place] = "is written by `store`, not by a measurement"
+
+    def _unknown(self, name: str, qubits: Sequence[int], clbits: Sequence[int]) -> None:
+        """It may read its clbits, change its qubits, and measure them."""
+        outside = self._deciding
+        self._decide(name, clbits)
+        self._join(qubits)
         for qubit in qubits:
-            for reading in self._follows.get(qubit, ()):
-                source = self.qubit_of[reading[0]]
-                passed.setdefault(reading, f"holds a mid-circuit measurement of qubit {source}")
-            passed |= self._went_on.get(qubit, {})
-        if passed:
-            self._went_on.update(dict.fromkeys(qubits, passed))
-            self._follows.update(dict.fromkeys(qubits, frozenset(passed)))
+            self._change(qubit, None)
+            self._end_finality(self._wires[qubit])
+        for clbit in clbits:
+            self._write(clbit, 0, is_sure=False)
+            self.writer_of[clbit] = f"is written or used by `{name}`, which is not calibrated"
+        self._deciding = outside
 
-    def _end_finality(self, measured: Sequence[int]) -> None:
-        for qubit in measured:
-            for (clbit, write), reason in self._went_on.get(qubit, {}).items():
-                if self._writes[clbit] == write:
-                    self.obstacles.setdefault(clbit, reason)
+    def _measure(
+        self, name: str, qubit: int, clbit: int, path: tuple[int, ...], scope: _Scope
+    ) -> None:
+        wire = self._wires[qubit]
+        is_in_a_row = wire.waited <= _IN_A_ROW
+        if is_in_a_row and _is_flip(wire.held_back):
+            wire.flips += 1
+            wire.held_back = []
+        wire.release()
+        if self._deciding:
+            self._join([qubit])
+        self._end_finality(wire)
+        if not is_in_a_row:
+            self.mid_circuit |= wire.own
+        number = len(self.readings)
+        reading = Reading(
+            number, name, qubit, path, wire.passed | wire.own, wire.flips, self.moment()
+        )
+        self.readings.append(reading)
+        wire.own |= 1 << number
+        wire.follows |= 1 << number
+        wire.waited = 0
+        self._write(clbit, 1 << number, not scope.may_jump)
+        self.writer_of[clbit] = reading
+        if scope.branch:
+            self.writer_of[clbit] = (
+                f"is written inside `{scope.branch}`, so other readings steer what it holds"
+            )
+        if scope.flow or name != "measure":
+            self.needed_later |= 1 << number
+        if "reset" in name:
+            self._join([qubit])
+            self._change(qubit, None)
+        self.is_twirled |= scope.is_twirled
 
-    def _track_state(self, name: str, qubits: Sequence[int]) -> None:
-        if name in ("x", "y"):
-            self._in_one ^= set(qubits)
-        elif name == "reset" and not self._follows.get(qubits[0]):
-            self._in_one -= set(qubits)
-            self._unknown -= set(qubits)
-        elif name not in _DIAGONAL and name != "reset":
-            self._unknown.update(qubits)
+    def _end_finality(self, wire: _Wire) -> None:
+        self.mid_circuit |= wire.passed
+        self.steering |= wire.steered
+
+    def _gate(self, step: CircuitInstruction, qubits: Sequence[int], scope: _Scope) -> None:
+        name, wire = step.name, self._wires[qubits[0]] if qubits else _Wire()
+        is_reset = bool(_RESET.fullmatch(name))
+        if wire.own and len(qubits) == 1 and not (scope.flow or is_reset):
+            wire.held_back.append(step)
+            wire.held_after = wire.follows
+            self.needed_later |= wire.follows
+        else:
+            self._join(qubits)
+        self.touched.update(qubits)
+        if name in _DIAGONAL:
+            return
+        if name in ("x", "y") and not scope.flow:
+            self._change(qubits[0], None if wire.value is None else 1 - wire.value)
+        elif is_reset:
+            # One that may come after a neighbour's reading does not say what that reading saw.
+            is_zero = wire.value == 0 or not (wire.follows or scope.branch)
+            self._change(qubits[0], 0 if is_zero else None)
+        else:
+            for qubit in qubits[name == "cx" :]:
+                self._change(qubit, None)
+
+    def _join(self, qubits: Sequence[int]) -> None:
+        """An operation on these qubits comes after all that lies before any of them."""
+        self.touched.update(qubits)
+        if not self.readings or not qubits:
+            return
+        wires, passed, steered = [self._wires[q] for q in qubits], self._deciding, self._deciding
+        for wire in wires:
+            wire.release()
+            passed |= wire.follows | wire.passed
+            steered |= wire.steered
+        for wire in wires:
+            wire.follows, wire.passed, wire.steered = passed, passed, steered
+        self.needed_later |= passed
+
+    def _change(self, qubit: int, value: int | None) -> None:
+        self._wires[qubit].value = value
+        self._wires[qubit].changes += 1
+        self._moment = None
+
+
+class _Wire:
+    """What the walk knows of one qubit.
+
+    Attributes:
+        own: Its readings.
+        follows: The readings that lie before it.
+        passed: Those that a gate on it has come after.
+        steered: Those that have decided such a gate.
+        held_back: Its own gates since its last reading, which may yet prove to be a check's flip.
+        held_after: The readings that lie before those.
+        waited: The seconds since it was read.
+        value: 0 or 1, if that is known.
+    """
+
+    def __init__(self) -> None:
+        self.own = self.follows = self.passed = self.steered = self.held_after = 0
+        self.held_back: list[CircuitInstruction] = []
+        self.waited = 0.0
+        self.value: int | None = 0
+        self.changes = self.flips = 0
+
+    def release(self) -> None:
+        """The gates that were held back are ordinary ones."""
+        if self.held_back:
+            self.passed |= self.held_after
+            self.held_back = []
+
+
+def _is_flip(gates: Sequence[CircuitInstruction]) -> bool:
+    """IBM's check flips with `x`, with `xslow`, or with many small rotations."""
+    product = np.eye(2)
+    for gate in gates:
+        matrix = XGate().to_matrix() if gate.name == "xslow" else gate.matrix
+        if matrix is None:
+            return False
+        product = matrix @ product
+    return bool(abs(product[0, 0]) < _LEFT_BY_A_FLIP)
 
 
 def _seconds(wait: Operation) -> float:
@@ -154,19 +481,30 @@ def _seconds(wait: Operation) -> float:
     return float(duration) * _SECONDS[wait.unit] if isinstance(duration, Real) else math.inf
 
 
-def _writes_clbits(instruction: CircuitInstruction) -> bool:
-    if instruction.is_control_flow():
-        return any(_writes_clbits(step) for block in instruction.operation.blocks for step in block)
-    return bool(instruction.clbits) or instruction.name == "store"
+def _steps_in(block: QuantumCircuit) -> Iterator[CircuitInstruction]:
+    for step in block.data:
+        yield step
+        if step.is_control_flow():
+            for inner in step.operation.blocks:
+                yield from _steps_in(inner)
 
 
-def _classical_inputs(operation: Operation) -> list[Clbit]:
-    if operation.name == "store":
-        resources = [node_resources(operation.lvalue)]
-    elif isinstance(operation, ControlFlowOp) and getattr(operation, "condition", None) is not None:
-        resources = [condition_resources(operation.condition)]
-    elif operation.name == "switch_case":
-        resources = [node_resources(expr.lift(operation.target))]
-    else:
-        resources = []
-    return [bit for each in resources for group in (each.clbits, *each.cregs) for bit in group]
+def _is_one_clbit(node: expr.Index) -> bool:
+    is_register = isinstance(getattr(node.target, "var", None), ClassicalRegister)
+    return is_register and isinstance(node.index, expr.Value)
+
+
+def _places_in(node: Any, index: Mapping[Clbit, int]) -> list[int | expr.Var]:
+    """The clbits and variables that a condition or an expression looks at."""
+    if isinstance(node, tuple):
+        return _places_in(node[0], index)
+    if isinstance(node, Clbit):
+        return [index[node]]
+    if isinstance(node, ClassicalRegister):
+        return [index[clbit] for clbit in node]
+    if isinstance(node, expr.Var):
+        return [node] if node.standalone else _places_in(node.var, index)
+    if isinstance(node, expr.Index) and _is_one_clbit(node):
+        return [index[node.target.var[node.index.value]]]
+    parts = (getattr(node, name, None) for name in ("operand", "left", "right", "target", "index"))
+    return [place for part in parts if part is not None for place in _places_in(part, index)]

@@ -75,7 +75,11 @@ class Pub:
             self._selection = Selection(keeps, len(chosen))
 
         final = _one_reading_each(readings, set(chosen), set(everything), set(returned))
-        obstacles = measured.obstacles | {
+        obstacles = {
+            c: measured.refusals.get(c)
+            or f"holds a mid-circuit measurement of qubit {measured.qubit_of[c]}"
+            for c in measured.obstacles
+        } | {
             clbit: f"holds an earlier reading of qubit {qubit}, which is read twice"
             for qubit, each in readings.items()
             for clbit in each
@@ -102,7 +106,7 @@ class Pub:
             if clbit != first
         ]
         self._model = calibration.model
-        written = {*measured.qubit_of, *measured.obstacles}
+        written = {*measured.qubit_of, *measured.refusals}
         self._unwritten = {c: column for c, column in column_of_clbit.items() if c not in written}
         self._maybe_active = measured.active - set(self._column_of)
 

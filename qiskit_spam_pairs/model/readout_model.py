@@ -176,6 +176,10 @@ class ReadoutModel:
             self.chain_rule([factor])(by_cell, gradient)
         return gradient
 
+    def on_calibration(self, gradient: Floats) -> Floats:
+        """A gradient as the calibration's own model lays it out."""
+        return gradient
+
     def variance_from(self, gradient: Floats) -> float:
         """The calibration's share of a quantity's variance."""
         return self.uncertainty.variance_from(gradient)

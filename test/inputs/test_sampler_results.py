@@ -153,7 +153,7 @@ def conditioned(circuit):
         (gate_after_barrier, "clbit 0 holds a mid-circuit measurement of qubit 1"),
         (lambda circuit: circuit.measure(4, 0), "qubit 4, which is read twice"),
         (lambda circuit: circuit.append(Instruction("measure_2", 1, 1, []), [1], [0]), "measure_2"),
-        (conditioned, "clbit 0 is written or used by `if_else`"),
+        (conditioned, "qubit 1 that steers `if_else`"),
     ],
 )
 def test_readings_that_the_calibration_does_not_describe(mitigator, start, phrase):

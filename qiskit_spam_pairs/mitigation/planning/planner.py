@@ -131,6 +131,10 @@ class Planner:
             with contextlib.suppress(SpamPairsError):
                 self._alone(frozenset(self.model.qubits)).warm_up_distribution()
 
+    def for_readings(self, readings: Readings, options: Options) -> Planner:
+        """The planner whose model has a qubit for each of these readings."""
+        return self
+
     def task(
         self,
         readings: Readings,

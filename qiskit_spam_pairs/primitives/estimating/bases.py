@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -101,10 +101,38 @@ class Terms:
 
 
 def without_final_measurements(pub: EstimatorPub) -> QuantumCircuit:
-    """A copy, as IBM's Estimator runs it. They would collapse the state before a basis is read."""
-    if "measure" not in pub.circuit.count_ops():
-        return pub.circuit.copy()
-    return pub.circuit.remove_final_measurements(inplace=False)
+    """A copy without the measurements that close the circuit, as IBM's Estimator runs it.
+
+    They would collapse the state before a basis is read. One that steers anything stays.
+    """
+    circuit = _without(pub.circuit, MeasurementMap(pub.circuit).closing)
+    is_classical = any(step.clbits or step.is_control_flow() for step in circuit.data)
+    has_names = circuit.num_vars or circuit.num_stretches
+    if is_classical or has_names or not circuit.clbits or "store" in circuit.count_ops():
+        return circuit
+    # Idle clbits would come back with every shot. This is Qiskit's only way to remove them that
+    # keeps the layout.
+    bare = circuit.copy_empty_like()
+    for clbit in bare.clbits:
+        bare.measure(0, clbit)
+    bare.remove_final_measurements()
+    bare.data = circuit.data
+    return bare
+
+
+def _without(circuit: QuantumCircuit, paths: Collection[tuple[int, ...]]) -> QuantumCircuit:
+    """A copy without some instructions, which may stand in boxes."""
+    if not paths:
+        return circuit.copy()
+    rest, places = circuit.copy_empty_like(), {path[0] for path in paths}
+    for place, step in enumerate(circuit.copy().data):
+        if (place,) in paths:
+            continue
+        if place in places:
+            body = _without(step.operation.body, {path[1:] for path in paths if path[0] == place})
+            step = step.replace(operation=step.operation.replace_blocks([body]))
+        rest.append(step, copy=False)
+    return rest
 
 
 def terms_of(
