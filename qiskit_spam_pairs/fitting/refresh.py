@@ -24,11 +24,11 @@ from ..bits import Bits, Floats
 from ..model.factor import MAX_SCOPE, Factor, Terms
 from ..model.preparation import Preparation
 from ..model.readout_model import ReadoutModel
-from .clusters import Clusters, fit_clusters
+from .clusters import Clusters, Group, fit_clusters
 from .cumulants import SubsetMoments, covariance_of_cumulants, cumulants_of
 from .estimates import Estimate, assemble_model, to_patterns, to_terms
 from .flip_rates import FlipFit
-from .measurements.moments import away_from_certainty
+from .measurements.moments import Moments, away_from_certainty
 from .pairs import fit_pairs
 from .pattern_search import FALSE_DISCOVERY_CHANCE, PatternSearch
 from .regression import Pattern, Response
@@ -54,13 +54,23 @@ class _Prior:
 
 @dataclass(frozen=True, eq=False)
 class _Update:
-    """The terms [b, t], their derivative by y, and what they keep of each part of V."""
+    """The outcome of the formulas at the top of this module.
+
+    Attributes:
+        coefficients: The terms [b, t].
+        solver: Their derivative by y, (terms, S).
+        inherited: The covariance that they keep from the prior's shot noise.
+        drift: The covariance that they keep from the allowance for drift.
+        predicted: What they give for y, (S,).
+        noise: The variance that y was taken to have, (S,).
+    """
 
     coefficients: Floats
     solver: Floats
     inherited: Floats
     drift: Floats
     predicted: Floats
+    noise: Floats
     chi_squared: float
     freedom: int
 
@@ -69,50 +79,203 @@ class _Update:
         return float(chdtrc(self.freedom, self.chi_squared)) if self.freedom > 0 else 1.0
 
 
+@dataclass(frozen=True, eq=False)
+class _FlipRate:
+    """One qubit's new rates, and the terms to explain them with.
+
+    Attributes:
+        rates: The measured rates less the weak effects, which may leave them below 0, (S,).
+        scatter: Their variance beyond shot noise, as far as the prior knows it, (S,).
+        free: The patterns that have no prior, of which the first two are the base rates.
+        known: The patterns of the ``earlier`` terms. Two more of those are the reset memory.
+    """
+
+    response: Response
+    rates: Floats
+    scatter: Floats
+    free: tuple[Pattern, ...]
+    known: tuple[Pattern, ...]
+    earlier: _Prior
+
+    def fit(self, start: Floats) -> _Update:
+        """The noise of a rate depends on the rate, so this goes twice from a first guess, (S,)."""
+        columns = np.array([self.response.indicator(pattern) for pattern in self.free]).T
+        first = _update(self.earlier, columns, self.rates, self._noise_at(start))
+        return _update(self.earlier, columns, self.rates, self._noise_at(first.predicted))
+
+    def _noise_at(self, predicted: Floats) -> Floats:
+        rates = away_from_certainty(predicted, self.response.trials)
+        return rates * (1 - rates) / self.response.trials + self.scatter
+
+    def with_effects_widened(self) -> _FlipRate:
+        """Its spectators, and any reset memory that it had, may now have any size."""
+        is_spectator = [set(dict(pattern)) != {*self.response.targets} for pattern in self.known]
+        is_effect = np.append(is_spectator, self.earlier.values[-2:] != 0)
+        return replace(self, earlier=self.earlier.widened(is_effect))
+
+
 def refresh(search: SparseEstimator, prior: ReadoutModel, memory: Preparation) -> SparseFit:
     """``prior`` is on the register of the new circuits, and holds its wrong starts."""
-    moments = search.moments
-    changed: list[tuple[int, ...]] = []
-    flip_fits, rates = [], moments.rates
-    if prior.weak is not None:
-        rates = rates - prior.weak.added_rates(moments.states, rates)
-    for qubit in range(prior.size):
-        fit, has_changed = _refresh_flip_rate(search, prior, memory, qubit, rates[:, qubit])
-        flip_fits.append(fit)
-        changed += [(qubit,)] * has_changed
-    estimates = [fit.estimate for fit in flip_fits]
+    flip_fits, changed_qubits = _refresh_flip_rates(search, prior, memory)
+    flips = [fit.estimate for fit in flip_fits]
+    joints, changed_joints = _refresh_joints(search, prior, flips)
+    pairs = _new_pairs(search, joints, flips)
+    clusters = _new_clusters(search, joints, pairs)
+    new = pairs + clusters.estimates
+    model = assemble_model(
+        search.qubits, flips + joints + new, search.moments.shots, clusters.covariances
+    )
+    return SparseFit(
+        _with_weak_effects_of(prior, model, pairs),
+        preparation_from(flip_fits),
+        too_large=clusters.too_large,
+        changed=changed_qubits + changed_joints + [each.terms.targets for each in new],
+    )
 
-    measured, joints = SubsetMoments(moments), []
+
+def _refresh_flip_rates(
+    search: SparseEstimator, prior: ReadoutModel, memory: Preparation
+) -> tuple[list[FlipFit], list[Group]]:
+    """Each qubit's result, and the qubits whose effects have changed."""
+    moments = search.moments
+    weak = 0.0 if prior.weak is None else prior.weak.added_rates(moments.states, moments.rates)
+    results, changed = [], list[Group]()
+    for qubit, rates in enumerate((moments.rates - weak).T):
+        rate, update, has_changed = _fit_flip_rate(
+            search, _flip_rate(moments, prior, memory, qubit, rates)
+        )
+        excess = 0.0
+        if update.chance < FALSE_DISCOVERY_CHANCE / moments.size:
+            excess = (update.chi_squared / update.freedom - 1) * float(update.noise.mean())
+        scatter = prior.uncertainty.scatter[prior.places[qubit]]
+        results.append(_flip_fit(rate, update, scatter, excess))
+        if has_changed:
+            changed.append((qubit,))
+    return results, changed
+
+
+def _flip_rate(
+    moments: Moments, prior: ReadoutModel, preparation: Preparation, qubit: int, rates: Floats
+) -> _FlipRate:
+    states, own = moments.states, moments.states[:, qubit]
+    previous = np.full(len(own), 0.5) if moments.previous is None else moments.previous[:, qubit]
+    memory = preparation.memory[qubit]
+    patterns, terms = _prior_terms(prior, prior.flip_factors[qubit], states)
+    with_memory = _Prior(
+        np.append(terms.values, memory),
+        block_diag(terms.covariance, np.diag(preparation.memory_variances[qubit])),
+        block_diag(terms.drift, np.diag((_DRIFT * memory) ** 2)),
+        np.column_stack([terms.design, previous * (own == 0), previous * (own == 1)]),
+    )
+    # What the prior could not explain from one state to the next is still there.
+    unexplained = prior.uncertainty.scatter[prior.places[qubit], own]
+    scatter = unexplained + memory[own] ** 2 * previous * (1 - previous)
+    trials = moments.trials[:, qubit]
+    response = Response(states, (qubit,), rates.clip(0, 1), trials, np.zeros(len(own)))
+    return _FlipRate(response, rates, scatter, response.base_patterns, tuple(patterns), with_memory)
+
+
+def _fit_flip_rate(search: SparseEstimator, rate: _FlipRate) -> tuple[_FlipRate, _Update, bool]:
+    """The terms that the rate turns out to need, their fit, and whether its effects changed."""
+    response = rate.response
+    as_before = rate.fit(response.group_rates)
+    effective_trials = response.trials * (1 - rate.scatter / as_before.noise)
+
+    def patterns_missed_by(update: _Update) -> tuple[Pattern, ...]:
+        residual = replace(response, trials=effective_trials, offsets=update.predicted)
+        candidates = search.candidates(*response.targets)
+        return PatternSearch(residual, candidates, search.threshold).run().patterns
+
+    is_contradicted = as_before.chance < FALSE_DISCOVERY_CHANCE / search.moments.size
+    if not (is_contradicted or patterns_missed_by(as_before)):
+        return rate, as_before, False
+    widened = rate.with_effects_widened()
+    resized = widened.fit(as_before.predicted)
+    new = patterns_missed_by(resized)
+    if len({qubit for pattern in rate.known + new for qubit, _ in pattern}) > MAX_SCOPE:
+        return widened, resized, True
+    extended = replace(widened, free=rate.free + new)
+    return extended, extended.fit(resized.predicted), True
+
+
+def _flip_fit(rate: _FlipRate, update: _Update, scatter: Floats, excess: float) -> FlipFit:
+    """``scatter`` is the prior's, (2,), and ``excess`` what the new circuits show beyond it."""
+    values = away_from_certainty(update.predicted, rate.response.trials)
+    patterns = rate.free + rate.known
+    estimate = _merged(rate.response.targets, patterns, update, values, update.noise + excess)
+    is_base_rate = np.arange(len(estimate.solver)) < 2
+    drift = estimate.drift + np.diag(excess * is_base_rate)
+    memory_variances = update.inherited.diagonal()[-2:] + update.solver[-2:] ** 2 @ update.noise
+    memory = np.array([update.coefficients[-2:], memory_variances])
+    return FlipFit(replace(estimate, drift=drift, scatter=scatter), memory)
+
+
+def _refresh_joints(
+    search: SparseEstimator, prior: ReadoutModel, flips: Sequence[Estimate]
+) -> tuple[list[Estimate], list[Group]]:
+    """The estimates of the prior's pairs and clusters, and those that have changed."""
+    measured = SubsetMoments(search.moments)
     groups = [tuple(sorted(joint.targets)) for joint in prior.joints]
     for size in sorted(set(map(len, groups))):
         measured.count([group for group in groups if len(group) == size])
+    estimates, changed = [], []
     for joint, group in zip(prior.joints, groups, strict=True):
-        estimate, has_changed = _refresh_joint(search, prior, joint, measured.of(group), estimates)
-        joints.append(estimate)
-        changed += [group] * has_changed
+        estimate, has_changed = _refresh_joint(
+            search.moments, prior, joint, measured.of(group), flips
+        )
+        estimates.append(estimate)
+        if has_changed:
+            changed.append(group)
+    return estimates, changed
 
-    is_new = np.array([tuple(pair) not in groups for pair in search.screen.pairs.tolist()], bool)
-    screen = search.screen
-    screen = replace(screen, pairs=screen.pairs[is_new], joint_flips=screen.joint_flips[:, is_new])
-    rows = np.arange(len(moments.shots))
-    new = fit_pairs(moments, rows, screen, estimates, search.candidates, search.threshold)
-    changed += [each.terms.targets for each in new]
-    clusters = _new_clusters(search, joints, new)
-    changed += [each.terms.targets for each in clusters.estimates]
-    estimates += joints + new + clusters.estimates
-    model = assemble_model(search.qubits, estimates, moments.shots, clusters.covariances)
-    uncertainty = model.uncertainty.with_weak_effects_of(prior.uncertainty, prior.places)
-    weak = prior.weak and replace(prior.weak, joint=prior.weak.joint.copy())
-    if weak is not None:
-        for first, second in (each.terms.targets for each in new):
-            weak.joint[first, second] = weak.joint[second, first] = 0
-        # So few circuits cannot measure the slopes again, but these drift like the other effects.
-        deviations = np.maximum(uncertainty.slope_deviations, _DRIFT * np.abs(weak.slopes))
-        uncertainty = replace(uncertainty, slope_deviations=deviations)
-    model = replace(model, uncertainty=uncertainty, weak=weak, overlap=prior.overlap)
-    return SparseFit(
-        model, preparation_from(flip_fits), too_large=clusters.too_large, changed=changed
-    )
+
+def _refresh_joint(
+    moments: Moments,
+    prior: ReadoutModel,
+    joint: Factor,
+    subset_moments: Floats,
+    flips: Sequence[Estimate],
+) -> tuple[Estimate, bool]:
+    cumulant, shots = cumulants_of(subset_moments)[:, -1], moments.shots
+    patterns, terms = _prior_terms(prior, joint, moments.states)
+    # The strength of a joint flip drifts in all states together, too.
+    earlier = replace(terms, drift=terms.drift + np.outer(terms.values, terms.values) * _DRIFT**2)
+    expected = earlier.design @ earlier.values
+
+    # One shot's variance comes from the joint flip itself, and from flips that coincide by chance.
+    size = np.maximum(np.abs(expected), abs(cumulant.mean())) + 1 / shots.sum()
+    by_chance = np.prod([flips[q].values * (1 - flips[q].values) for q in joint.targets], axis=0)
+    # A cluster also flips when one of its pairs and the rest do.
+    per_shot = covariance_of_cumulants(subset_moments, slice(-1, None))[:, 0, 0]
+    by_chance += max(np.average(per_shot - by_chance - size, weights=shots), 0)
+
+    nothing_free = np.zeros((len(cumulant), 0))
+    update = _update(earlier, nothing_free, cumulant, (by_chance + size) / shots)
+    chance = min(update.chance, _chance_of_sum(earlier, cumulant - expected, update.noise))
+    # A single joint flip in a circuit that expects a hundredth of one is no change.
+    is_countable = ((cumulant - expected) ** 2 * shots**2).sum() > _FEWEST_EVENTS**2
+    has_changed = bool(is_countable and chance < FALSE_DISCOVERY_CHANCE / (2 * len(prior.joints)))
+    if has_changed:
+        noise = (by_chance + np.maximum(size, np.abs(cumulant))) / shots
+        update = _update(earlier.widened(), nothing_free, cumulant, noise)
+    return _merged(joint.targets, patterns, update, update.predicted, update.noise), has_changed
+
+
+def _chance_of_sum(earlier: _Prior, residuals: Floats, noise: Floats) -> float:
+    """The chance that residuals, (S,), add up to this much: a test for a change in all states."""
+    sums = earlier.design.sum(axis=0)
+    variance = noise.sum() + sums @ (earlier.covariance + earlier.drift) @ sums
+    return float(chdtrc(1, residuals.sum() ** 2 / variance))
+
+
+def _new_pairs(
+    search: SparseEstimator, known: Sequence[Estimate], flips: Sequence[Estimate]
+) -> list[Estimate]:
+    screen, held = search.screen, {frozenset(each.terms.targets) for each in known}
+    is_new = np.array([frozenset(pair) not in held for pair in screen.pairs.tolist()], bool)
+    unknown = replace(screen, pairs=screen.pairs[is_new], joint_flips=screen.joint_flips[:, is_new])
+    rows = np.arange(len(search.moments.shots))
+    return fit_pairs(search.moments, rows, unknown, flips, search.candidates, search.threshold)
 
 
 def _new_clusters(
@@ -133,95 +296,21 @@ def _new_clusters(
     return replace(found, estimates=estimates)
 
 
-def _refresh_flip_rate(
-    search: SparseEstimator, prior: ReadoutModel, known: Preparation, qubit: int, rates: Floats
-) -> tuple[FlipFit, bool]:
-    moments, factor = search.moments, prior.flip_factors[qubit]
-    states, trials = moments.states, moments.trials[:, qubit]
-    own, unexplained = states[:, qubit], prior.uncertainty.scatter[prior.places[qubit]]
-    previous = np.full(len(own), 0.5) if moments.previous is None else moments.previous[:, qubit]
-    patterns, earlier = _prior_terms(prior, factor, states)
-    memory = known.memory[qubit]
-    earlier = _Prior(
-        np.append(earlier.values, memory),
-        block_diag(earlier.covariance, np.diag(known.memory_variances[qubit])),
-        block_diag(earlier.drift, np.diag((_DRIFT * memory) ** 2)),
-        np.column_stack([earlier.design, previous * (own == 0), previous * (own == 1)]),
-    )
-    # What the prior could not explain from one state to the next is still there.
-    scatter = unexplained[own] + memory[own] ** 2 * previous * (1 - previous)
-    response = Response(states, (qubit,), rates.clip(0, 1), trials, np.zeros(len(own)))
-
-    def update(
-        earlier: _Prior, free: Sequence[Pattern], predicted: Floats
-    ) -> tuple[_Update, Floats]:
-        columns = np.array([response.indicator(pattern) for pattern in free]).T
-        for _ in range(2):
-            predicted = away_from_certainty(predicted, trials)
-            noise = predicted * (1 - predicted) / trials + scatter
-            found = _update(earlier, columns, rates, noise)
-            predicted = found.predicted
-        return found, noise
-
-    free = response.base_patterns
-    found, noise = update(earlier, free, response.group_rates)
-    effective_trials = trials * (1 - scatter / noise)
-    residual = replace(response, trials=effective_trials, offsets=found.predicted)
-    new = PatternSearch(residual, search.candidates(qubit), search.threshold).run().patterns
-    has_changed = bool(new) or found.chance < FALSE_DISCOVERY_CHANCE / moments.size
-    if has_changed:
-        is_effect = np.append([set(dict(pattern)) != {qubit} for pattern in patterns], memory != 0)
-        earlier = earlier.widened(is_effect)
-        found, noise = update(earlier, free, found.predicted)
-        residual = replace(residual, offsets=found.predicted)
-        new = PatternSearch(residual, search.candidates(qubit), search.threshold).run().patterns
-        if len({q for pattern in [*patterns, *new] for q, _ in pattern}) <= MAX_SCOPE:
-            free += new
-            found, noise = update(earlier, free, found.predicted)
-    excess = 0.0
-    if found.chance < FALSE_DISCOVERY_CHANCE / moments.size:
-        excess = (found.chi_squared / found.freedom - 1) * float(noise.mean())
-
-    values = away_from_certainty(found.predicted, trials)
-    estimate = _merged((qubit,), [*free, *patterns], found, values, noise + excess)
-    drift = estimate.drift + np.diag(excess * (np.arange(len(estimate.solver)) < 2))
-    estimate = replace(estimate, drift=drift, scatter=unexplained)
-    variances = found.inherited.diagonal()[-2:] + found.solver[-2:] ** 2 @ noise
-    return FlipFit(estimate, np.array([found.coefficients[-2:], variances])), has_changed
-
-
-def _refresh_joint(
-    search: SparseEstimator,
-    prior: ReadoutModel,
-    joint: Factor,
-    subset_moments: Floats,
-    flip_estimates: Sequence[Estimate],
-) -> tuple[Estimate, bool]:
-    moments, cumulant = search.moments, cumulants_of(subset_moments)[:, -1]
-    patterns, earlier = _prior_terms(prior, joint, moments.states)
-    # The strength of a joint flip drifts in all states together, too.
-    drift = np.outer(earlier.values, earlier.values) * _DRIFT**2
-    earlier = replace(earlier, drift=earlier.drift + drift)
-    independent = np.prod(
-        [flip_estimates[q].values * (1 - flip_estimates[q].values) for q in joint.targets], axis=0
-    )
-    expected, free = earlier.design @ earlier.values, np.zeros((len(cumulant), 0))
-    size = np.maximum(np.abs(expected), abs(cumulant.mean())) + 1 / moments.shots.sum()
-    # A cluster also flips when one of its pairs and the rest do, which adds to its noise.
-    per_shot = covariance_of_cumulants(subset_moments, slice(-1, None))[:, 0, 0]
-    independent += max(np.average(per_shot - independent - size, weights=moments.shots), 0)
-    noise = (independent + size) / moments.shots
-    found = _update(earlier, free, cumulant, noise)
-    sums = earlier.design.sum(axis=0)
-    mean_variance = noise.sum() + sums @ (earlier.covariance + earlier.drift) @ sums
-    chance = min(found.chance, chdtrc(1, (cumulant - expected).sum() ** 2 / mean_variance))
-    # A single joint flip in a circuit that expects a hundredth of one is no change.
-    is_countable = ((cumulant - expected) ** 2 * moments.shots**2).sum() > _FEWEST_EVENTS**2
-    has_changed = bool(is_countable and chance < FALSE_DISCOVERY_CHANCE / (2 * len(prior.joints)))
-    if has_changed:
-        noise = (independent + np.maximum(size, np.abs(cumulant))) / moments.shots
-        found = _update(earlier.widened(), free, cumulant, noise)
-    return _merged(joint.targets, patterns, found, found.predicted, noise), has_changed
+def _with_weak_effects_of(
+    prior: ReadoutModel, model: ReadoutModel, new_pairs: Sequence[Estimate]
+) -> ReadoutModel:
+    """So few circuits cannot measure these again. A pair that now has a name is no longer weak."""
+    uncertainty = model.uncertainty.with_weak_effects_of(prior.uncertainty, prior.places)
+    carried = replace(model, uncertainty=uncertainty, overlap=prior.overlap)
+    if prior.weak is None:
+        return carried
+    joint = prior.weak.joint.copy()
+    for first, second in (each.terms.targets for each in new_pairs):
+        joint[first, second] = joint[second, first] = 0
+    # The slopes drift like the other effects.
+    deviations = np.maximum(uncertainty.slope_deviations, _DRIFT * np.abs(prior.weak.slopes))
+    weak = replace(prior.weak, joint=joint)
+    return replace(carried, weak=weak).with_uncertainty(slope_deviations=deviations)
 
 
 def _prior_terms(prior: ReadoutModel, factor: Factor, states: Bits) -> tuple[list[Pattern], _Prior]:
@@ -234,13 +323,14 @@ def _prior_terms(prior: ReadoutModel, factor: Factor, states: Bits) -> tuple[lis
         factor.targets, factor.spectators, factor.masks[kept], factor.patterns[kept], values
     )
     design = factor.basis(states)[:, kept] / scales
-    covariance, drift = covariance * np.outer(scales, scales), np.diag((_DRIFT * values) ** 2)
-    return to_patterns(terms), _Prior(values, covariance, drift, design)
+    drift = np.diag((_DRIFT * values) ** 2)
+    return to_patterns(terms), _Prior(values, covariance * np.outer(scales, scales), drift, design)
 
 
 def _update(earlier: _Prior, free: Floats, measured: Floats, noise: Floats) -> _Update:
     """The formulas at the top of this module. ``free`` is F, (S, terms)."""
-    design, count, covariance = earlier.design, free.shape[1], earlier.covariance + earlier.drift
+    design, count = earlier.design, free.shape[1]
+    covariance = earlier.covariance + earlier.drift
     precision = np.linalg.inv(design @ covariance @ design.T + np.diag(noise))
     to_free = np.linalg.pinv(free.T @ precision @ free, hermitian=True) @ free.T @ precision
     weighted = precision - precision @ free @ to_free
@@ -254,6 +344,7 @@ def _update(earlier: _Prior, free: Floats, measured: Floats, noise: Floats) -> _
         by_prior @ earlier.covariance @ by_prior.T,
         by_prior @ earlier.drift @ by_prior.T,
         np.hstack([free, design]) @ coefficients,
+        noise,
         float(residuals @ weighted @ residuals),
         len(measured) - count,
     )
@@ -262,14 +353,14 @@ def _update(earlier: _Prior, free: Floats, measured: Floats, noise: Floats) -> _
 def _merged(
     targets: tuple[int, ...],
     patterns: Sequence[Pattern],
-    found: _Update,
+    update: _Update,
     values: Floats,
     noise: Floats,
 ) -> Estimate:
     """Add up the terms with equal patterns. Any coefficients beyond the patterns are left out."""
     distinct = list(dict.fromkeys(patterns))
-    merge = np.zeros((len(distinct), len(found.coefficients)))
+    merge = np.zeros((len(distinct), len(update.coefficients)))
     merge[[distinct.index(pattern) for pattern in patterns], np.arange(len(patterns))] = 1
-    terms = to_terms(targets, distinct, merge @ found.coefficients)
-    inherited, drift = (merge @ part @ merge.T for part in (found.inherited, found.drift))
-    return Estimate(terms, merge @ found.solver, values, noise, inherited, drift)
+    terms = to_terms(targets, distinct, merge @ update.coefficients)
+    inherited, drift = (merge @ part @ merge.T for part in (update.inherited, update.drift))
+    return Estimate(terms, merge @ update.solver, values, noise, inherited, drift)

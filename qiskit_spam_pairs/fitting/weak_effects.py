@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, softmax, xlogy
@@ -83,43 +84,64 @@ def fit_slopes(
     regressor, the number of other qubits that read 1, whose slope is measured beside the named
     terms. Slopes that are not applied still have their share in the error bars.
     """
-    states, measured = fits[0].response.states, np.column_stack([f.response.rates for f in fits])
-    rates, half = mean_by_own_bit(measured, states, shots), len(fits) / 2
-    is_quiet = _quiet_qubits(rates)
-    others, (scores, precisions) = (
-        ones_among_others(states, measured, is_quiet),
-        np.zeros((2, *rates.shape)),
-    )
-    for qubit in np.flatnonzero(is_quiet).tolist():
-        fit, counts = fits[qubit], (states[:, qubit, None] == [0, 1]) * others[:, qubit, None]
-        counts -= fit.design @ (fit.solver @ counts)
-        # Where the prepared number does not vary, only the noise of the readings is left of it.
-        counts *= (np.abs(counts).max(axis=0) > 1 / 4) * (1 - rates[qubit].sum()) / half
-        unexplained = fit.response.rates - fit.predicted + fit.response.offsets
-        scores[qubit], precisions[qubit] = (
-            fit.weights * unexplained @ counts,
-            fit.weights @ counts**2,
-        )
-
-    (means, variances, deviations), evidence = np.zeros((3, *rates.shape)), 0.0
-    for own, is_seen in enumerate(precisions.T > 0):
-        noise = 1 / precisions[is_seen, own]
-        *found, gain = _slope_posterior(scores[is_seen, own] * noise, noise)
-        means[is_seen, own], variances[is_seen, own], deviations[is_seen, own] = found
-        evidence += gain
-    means, variances, deviations = means / half, variances / half**2, deviations / half
+    states = fits[0].response.states
+    measured = np.column_stack([fit.response.rates for fit in fits])
+    rates = mean_by_own_bit(measured, states, shots)
+    scores, precisions = _slope_scores(fits, measured, rates)
     is_seen = precisions > 0
-    # A slope that the states cannot show may be like the others, or else anything in the prior.
-    typical = np.sqrt((means**2 + deviations**2).sum(axis=0) / is_seen.sum(axis=0).clip(min=1))
-    typical[~is_seen.any(axis=0)] = deviation_before_any_data(len(fits))
-    is_blind = ~is_seen & (_is_count_fixed(states) | ~is_quiet[:, None])
-    deviations += is_blind * typical / np.abs(1 - rates.sum(axis=1)).clip(min=_NOISIEST)[:, None]
+
+    means, variances, deviations = np.zeros((3, *rates.shape))
+    evidence = 0.0
+    half = len(fits) / 2  # the posterior is of the shift that this many more 1s give
+    for own, seen in enumerate(is_seen.T):
+        noise = 1 / precisions[seen, own]
+        shifts = _slope_posterior(scores[seen, own] * noise, noise)
+        means[seen, own] = shifts.means / half
+        variances[seen, own] = shifts.variances / half**2
+        deviations[seen, own] = shifts.deviations / half
+        evidence += shifts.log_odds
+    deviations += _unseen_deviations(states, rates, is_seen, means**2 + deviations**2)
+
     if not (are_known or (may_apply and evidence >= _EVIDENCE)):
         # A single qubit's unseen spectators are in its scatter already.
         return Slopes(None, 0.0, np.hypot(deviations, means.mean(axis=0) * is_seen))
     centres = mean_by_own_bit(ones_among_others(states, measured, means.any(axis=1)), states, shots)
     weak = replace(WeakEffects.none(len(fits)), slopes=means, offsets=-means * centres)
     return Slopes(weak, variances, deviations)
+
+
+def _slope_scores(fits: Sequence[Fit], measured: Floats, rates: Floats) -> Floats:
+    """The scores sum(w r x) and the precisions sum(w x^2), (2, n, 2), by qubit and own bit.
+
+    The residuals r (S,) have the weights w. The regressor x is the number of other 1s over n / 2,
+    times the contrast, less what the named terms explain of it. ``measured`` holds each circuit's
+    flip rates, (S, n), and ``rates`` their means, (n, 2).
+    """
+    states, is_quiet = fits[0].response.states, _quiet_qubits(rates)
+    others = ones_among_others(states, measured, is_quiet)
+    found = np.zeros((2, *rates.shape))
+    for qubit in np.flatnonzero(is_quiet).tolist():
+        fit = fits[qubit]
+        counts = (states[:, qubit, None] == [0, 1]) * others[:, qubit, None]
+        counts -= fit.design @ (fit.solver @ counts)
+        # Where the prepared number does not vary, only the noise of the readings is left of it.
+        varies = np.abs(counts).max(axis=0) > 1 / 4
+        regressors = counts * varies * (1 - rates[qubit].sum()) / (len(fits) / 2)
+        residuals = fit.response.rates - fit.predicted + fit.response.offsets
+        found[:, qubit] = fit.weights * residuals @ regressors, fit.weights @ regressors**2
+    return found
+
+
+def _unseen_deviations(states: Bits, rates: Floats, is_seen: Flags, squares: Floats) -> Floats:
+    """A slope that the states cannot show may be like the others, or else anything in the prior.
+
+    ``squares`` holds the mean squares of the slopes that were seen. Like the result, it is (n, 2).
+    """
+    typical = np.sqrt(squares.sum(axis=0) / is_seen.sum(axis=0).clip(min=1))
+    typical[~is_seen.any(axis=0)] = deviation_before_any_data(len(rates))
+    is_blind = ~is_seen & (_is_count_fixed(states) | ~_quiet_qubits(rates)[:, None])
+    contrasts = np.abs(1 - rates.sum(axis=1)).clip(min=_NOISIEST)
+    return is_blind * typical / contrasts[:, None]
 
 
 def _is_count_fixed(states: Bits) -> Flags:
@@ -133,30 +155,48 @@ def _prior_of_spreads(size: int) -> Floats:
     return np.where(_SPREADS, chance / (len(_SPREADS) - 1), 1 - chance)
 
 
-def _slope_posterior(slopes: Floats, noise: Floats) -> tuple[Floats, Floats, Floats, float]:
-    """Their means, own variances and shared deviations, (n,), and the log odds against all 0.
+class _SlopePosterior(NamedTuple):
+    """Of n slopes, (n,), with errors as in ``Uncertainty``, and the log odds against all 0."""
 
-    The n slopes b_i were measured with the variances v_i. The true ones are taken as normal around
-    a common slope with the spread t, and that as normal around 0 with the spread m. The result is
-    the posterior over a grid of m and t.
+    means: Floats
+    variances: Floats
+    deviations: Floats
+    log_odds: float
 
-    With V_i = v_i + t^2, the common slope has the variance c = m^2 / (1 + m^2 sum 1 / V_i) and the
-    mean u = c sum b_i / V_i. Slope i keeps the share t^2 / V_i of its distance from that.
+
+def _slope_posterior(slopes: Floats, noise: Floats) -> _SlopePosterior:
+    """The n ``slopes`` b_i were measured with the variances ``noise``, v_i.
+
+    The true ones are taken as normal around a common slope with the spread t, and that as normal
+    around 0 with the spread m. With V_i = v_i + t^2, the common slope has the variance
+    c = m^2 / (1 + m^2 sum 1 / V_i) and the mean u = c sum b_i / V_i. Slope i keeps the share
+    t^2 / V_i of its distance from that. The result is averaged over a grid of m and t, which gives
+    the rows of the arrays here.
     """
-    common, own = (grid.reshape(-1, 1) for grid in np.meshgrid(_SPREADS**2, _SPREADS**2))
+    m_squared, t_squared = (grid.reshape(-1, 1) for grid in np.meshgrid(_SPREADS**2, _SPREADS**2))
+    totals = noise + t_squared
+    score = (slopes / totals).sum(axis=1, keepdims=True)
+    widening = 1 + m_squared * (1 / totals).sum(axis=1, keepdims=True)
+    common_variance = m_squared / widening
+    common = common_variance * score
+    kept = t_squared / totals
+    means = common + kept * (slopes - common)
+    variances = kept * noise + (1 - kept) ** 2 * common_variance
+
+    misfits = (slopes**2 / totals + np.log(totals)).sum(axis=1, keepdims=True)
+    misfits += np.log(widening) - common * score
     prior = _prior_of_spreads(len(slopes))
-    priors = np.log(np.outer(prior, prior)).reshape(-1, 1)
-    total = noise + own
-    score, widening = (slopes / total).sum(1)[:, None], 1 + common * (1 / total).sum(1)[:, None]
-    mean, kept = common / widening * score, own / total
-    misfit = (slopes**2 / total + np.log(total)).sum(1)[:, None] - mean * score + np.log(widening)
-    logs = (priors - misfit / 2)[:, 0]
-    chances, means = softmax(logs), mean + kept * (slopes - mean)
-    spread = chances @ (common / widening + (mean - chances @ mean) ** 2)
-    deviations = chances @ (1 - kept) * np.sqrt(spread)
-    squares = kept * noise + (1 - kept) ** 2 * common / widening + (means - chances @ means) ** 2
-    variances = (chances @ squares - deviations**2).clip(min=0)
-    return chances @ means, variances, deviations, float(logsumexp(logs) - logs[0] + priors[0, 0])
+    log_priors = np.log(np.outer(prior, prior)).ravel()
+    logs = log_priors - misfits[:, 0] / 2
+    chances = softmax(logs)
+
+    def variance_over_grid(values: Floats, variances: Floats) -> Floats:
+        return chances @ (variances + (values - chances @ values) ** 2)
+
+    deviations = chances @ (1 - kept) * np.sqrt(variance_over_grid(common, common_variance))
+    own_variances = (variance_over_grid(means, variances) - deviations**2).clip(min=0)
+    log_odds = float(logsumexp(logs) - logs[0] + log_priors[0])
+    return _SlopePosterior(chances @ means, own_variances, deviations, log_odds)
 
 
 def with_weak_spectators(
@@ -169,8 +209,10 @@ def with_weak_spectators(
     a sum(w r x_j) - a^2 sum(w x_j^2) / 2. The slope on the number of 1s has been taken out of r,
     and holds the error of the sum. The posterior variances go into the scatter.
     """
-    states, rates = fits[0].response.states, model.average_flip_rates()
-    is_quiet, (scores, precisions) = _quiet_qubits(rates), np.zeros((2, model.size, model.size))
+    states = fits[0].response.states
+    rates = model.average_flip_rates()
+    is_quiet = _quiet_qubits(rates)
+    scores, precisions = np.zeros((2, model.size, model.size))
     for qubit, fit in enumerate(fits):
         sums = fit.score_columns.T @ states
         scores[qubit], precisions[qubit] = np.array([sums[1], Fit.gains(sums)[1]]) / _noise(fit)
@@ -229,7 +271,8 @@ def with_weak_pairs(
 ) -> ReadoutModel:
     """Unchanged if the unnamed pairs look like noise. ``distances`` is in hops, (n, n)."""
     size, rates = model.size, model.average_flip_rates()
-    is_quiet, is_named = _quiet_qubits(rates), np.zeros((size, size), dtype=bool)
+    is_quiet = _quiet_qubits(rates)
+    is_named = np.zeros((size, size), dtype=bool)
     for pair in model.pairs:
         is_named[min(pair.targets), max(pair.targets)] = True
     candidates = np.triu(is_quiet[:, None] & is_quiet, 1) & (screen.variances > 0)
@@ -293,11 +336,13 @@ def _empirical_bayes(logs_of: Callable[[Ints], Floats], sizes: Floats, is_named:
     is asked in parts, since K grows as n^2. Named candidates get 0, and so do all if the others
     look like noise.
     """
-    unnamed, found = np.flatnonzero(~is_named), np.zeros((2, len(is_named)))
+    unnamed = np.flatnonzero(~is_named)
+    found = np.zeros((2, len(is_named)))
     if not len(unnamed):
         return found
     count = -(-len(is_named) // _MOST_FITTED)
-    parts, prior = np.array_split(unnamed, count), _prior_of_sizes(logs_of(unnamed[::count]))
+    parts = np.array_split(unnamed, count)
+    prior = _prior_of_sizes(logs_of(unnamed[::count]))
     if sum(logsumexp(logs_of(part) + np.log(prior), axis=1).sum() for part in parts) < _EVIDENCE:
         return found
     if is_named.any():
