@@ -9,14 +9,14 @@ from functools import partial
 import numpy as np
 
 from ..design.neighborhoods import Neighborhoods, distances_between
-from ..fitting.filtered import fit_filtered
+from ..fitting.filtered_fit import fit_filtered
 from ..fitting.measurements.bursts import find_bursts
 from ..fitting.measurements.moments import Moments
 from ..fitting.measurements.rereads import wrong_starts
+from ..fitting.pairs import screen_pairs
 from ..fitting.refresh import refresh
-from ..fitting.search.pair_screen import screen_pairs
-from ..fitting.sparse import SparseEstimator
-from ..fitting.weak.slopes import deviation_before_any_data, mean_by_own_bit, ones_among_others
+from ..fitting.sparse_fit import SparseEstimator
+from ..fitting.weak_effects import deviation_before_any_data, mean_by_own_bit, ones_among_others
 from ..model.preparation import Preparation
 from ..model.readout_model import ReadoutModel
 from ..provenance import Provenance, RunningOrder

@@ -13,7 +13,7 @@ from ..bits import Floats, encode
 from ..calibration.record import Calibration
 from ..errors import SpamPairsError
 from ..fitting.measurements.moments import Moments, away_from_certainty
-from ..fitting.search.selection import FALSE_DISCOVERY_CHANCE
+from ..fitting.pattern_search import FALSE_DISCOVERY_CHANCE
 
 
 def significance_threshold(tests: int) -> float:

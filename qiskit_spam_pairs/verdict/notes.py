@@ -8,10 +8,10 @@ import numpy as np
 
 from ..bits import distinct_rows
 from ..errors import listing
+from ..fitting.flip_rates import mimics_of_memory
 from ..fitting.measurements.bursts import Bursts
 from ..fitting.measurements.moments import Moments
-from ..fitting.search.memory import mimics_of_memory
-from ..fitting.sparse import SparseFit
+from ..fitting.sparse_fit import SparseFit
 from ..provenance import RunningOrder
 
 _OUTSIDERS = (

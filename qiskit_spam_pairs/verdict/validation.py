@@ -14,8 +14,8 @@ import numpy as np
 
 from ..bits import Floats, Ints
 from ..fitting.measurements.moments import Moments, variance_of_covariance
-from ..fitting.search.pair_screen import PairScreen
-from ..fitting.sparse import SparseFit
+from ..fitting.pairs import PairScreen
+from ..fitting.sparse_fit import SparseFit
 from ..model.readout_model import ReadoutModel
 
 _FOLDS = 5  # each fit then keeps four fifths of the circuits, and finds nearly the same

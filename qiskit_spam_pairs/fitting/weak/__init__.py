@@ -1,1 +1,0 @@
-"""The effects that are too weak to name, estimated in sum."""
