@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 
 from . import provenance
+from .diagnostics import paper
 from .primitives import release_2
 from .providers import devices, jobs
 from .verdict import findings
@@ -12,6 +13,7 @@ from .verdict import findings
 _FORMER_NAMES = {
     "calibration.calibrate": provenance,
     "calibration.verdict": findings,
+    "diagnostics.correlators": paper,
     "execution.devices": devices,
     "execution.jobs": jobs,
     "primitives.calibration_job": release_2,

@@ -1,10 +1,11 @@
 """What a calibration says about the chip: the paper's quantities, and tables of crosstalk."""
 
 from ..model.norms import max_norm, scaled_frobenius_norm
-from .comparison import compare_calibrations
-from .correlators import correlator_a, correlator_b, correlator_c
-from .effects import correlation_volume, effects_table
-from .matrices import (
+from .effects import compare_calibrations, correlation_volume, effects_table
+from .paper import (
+    correlator_a,
+    correlator_b,
+    correlator_c,
     mean_fields,
     single_qubit_matrices,
     single_qubit_spam_errors,

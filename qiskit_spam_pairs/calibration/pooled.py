@@ -10,7 +10,6 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..bits import Floats, encode
-from ..calibration.record import Calibration
 from ..errors import SpamPairsError
 from ..fitting.measurements.moments import Moments, away_from_certainty
 from ..fitting.pattern_search import FALSE_DISCOVERY_CHANCE
