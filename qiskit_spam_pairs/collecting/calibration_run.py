@@ -177,7 +177,8 @@ def _read(
             tally = tally_of(labels[place], circuit.memory if in_order else circuit.counts, width)
             # Repeats of a state stay apart, since their scatter shows what the model lacks.
             repeat = circuit.metadata.get("index", 0)
-            yield Circuit(states[place], tally, previous[place], mask_count, repeat)
+            has_x = bool(circuit.metadata.get("x_before_last"))
+            yield Circuit(states[place], tally, previous[place], mask_count, repeat, has_x)
 
     moments = Moments.collect(read())
     device = description.get("device") or describe_device(run.backend, qubits)

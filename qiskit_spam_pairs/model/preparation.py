@@ -71,7 +71,7 @@ def with_uncertainty_of(model: ReadoutModel, preparation: Preparation) -> Readou
     """A model that these errors were kept out of is as unsure as they are, and no more."""
     slopes = start_slopes(model, preparation.errors)
     return model.with_uncertainty(
-        start_variances=slopes**2 * preparation.variances,
+        start_covariances=np.multiply.outer(slopes**2 * preparation.variances, np.ones((2, 2))),
         start_deviations=slopes * preparation.ambiguities,
     )
 

@@ -206,8 +206,8 @@ class ReadoutModel:
         weights = sparse.csr_array((shares, entries), (2 * self.size, len(self.coefficients)))
         known = self.uncertainty
         variances = (weights @ known.of_terms).multiply(weights).sum(axis=1).reshape(-1, 2)
-        starts = (known.start_variances + known.start_deviations**2)[:, None]
-        return np.sqrt(variances.clip(min=0) + (known.scatter + starts)[self.places])
+        starts = known.start_covariances.diagonal(0, 1, 2) + known.start_deviations[:, None] ** 2
+        return np.sqrt((variances + (known.scatter + starts)[self.places]).clip(min=0))
 
     def contrast(self, index: int) -> float:
         """1 - P(1|0) - P(0|1), for the spectators' state that brings it closest to zero."""

@@ -48,8 +48,9 @@ class Uncertainty:
         covariance: What shot noise gives the coefficients, (K, K).
         drift: What the last refresh's allowance for drift adds to that. The next one replaces it.
         scatter: The variance of a flip rate from one prepared state to the next, (N, 2).
-        start_variances: The variance that measuring a wrong start gives both flip rates, (N,).
-        start_deviations: The same for what that measurement cannot identify, (N,).
+        start_covariances: What taking out the wrong starts adds to the covariance of a qubit's two
+            flip rates, (N, 2, 2). It can be negative, since their shots no longer count as noise.
+        start_deviations: Of both flip rates, from what the wrong starts leave unidentified, (N,).
         slope_variances: Of the weak slopes, (N, 2).
         slope_deviations: Of the weak slopes, together for each prepared value, (N, 2).
         centres: The number of qubits that read 1 at which a flip rate was measured, (N, 2).
@@ -61,7 +62,7 @@ class Uncertainty:
     covariance: sparse.csr_array
     drift: sparse.csr_array
     scatter: Floats
-    start_variances: Floats
+    start_covariances: Floats
     start_deviations: Floats
     slope_variances: Floats
     slope_deviations: Floats
@@ -73,9 +74,8 @@ class Uncertainty:
     @classmethod
     def of_coefficients(cls, covariance: sparse.sparray, size: int) -> Uncertainty:
         (scatter, *of_slopes), matrix = np.zeros((4, size, 2)), tidy(covariance)
-        return cls(
-            matrix, sparse.csr_array(matrix.shape), scatter, *np.zeros((2, size)), *of_slopes
-        )
+        of_starts = np.zeros((size, 2, 2)), np.zeros(size)
+        return cls(matrix, sparse.csr_array(matrix.shape), scatter, *of_starts, *of_slopes)
 
     @cached_property
     def of_terms(self) -> sparse.csr_array:
@@ -110,11 +110,11 @@ class Uncertainty:
     def variance_from(self, gradient: Floats) -> float:
         """The formula at the top of this module."""
         coefficients, rates, slopes, pairs = self.parts_of(gradient)
-        starts = rates.sum(axis=1)
-        variance = max(0.0, coefficients @ (self.of_terms @ coefficients))
+        of_starts = np.einsum("qa,qab,qb", rates, self.start_covariances, rates)
+        variance = max(0.0, coefficients @ (self.of_terms @ coefficients) + of_starts)
         variance += (rates**2 * self.scatter + slopes**2 * self.slope_variances).sum()
         variance += ((slopes * self.slope_deviations).sum(axis=0) ** 2).sum()
-        variance += starts**2 @ self.start_variances + (starts @ self.start_deviations) ** 2
+        variance += (rates.sum(axis=1) @ self.start_deviations) ** 2
         if self.pair_variances is not None:
             shifts = pairs * self._pair_errors
             variance += (shifts**2).sum() + (self.pair_deviation * shifts.sum()) ** 2
