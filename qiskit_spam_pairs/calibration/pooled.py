@@ -13,6 +13,7 @@ from ..bits import Floats, encode
 from ..errors import SpamPairsError
 from ..fitting.measurements.moments import Moments, away_from_certainty
 from ..fitting.pattern_search import FALSE_DISCOVERY_CHANCE
+from .record import Calibration
 
 
 def significance_threshold(tests: int) -> float:
