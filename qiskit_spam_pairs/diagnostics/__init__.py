@@ -1,4 +1,4 @@
-"""What a calibration says about the chip: the paper's quantities, and tables of crosstalk."""
+"""What a calibration says about the chip: a report, tables, and the paper's quantities."""
 
 from ..model.norms import max_norm, scaled_frobenius_norm
 from .effects import compare_calibrations, correlation_volume, effects_table
@@ -12,6 +12,7 @@ from .paper import (
     total_spam_error,
     transition_matrix,
 )
+from .report import save_report
 
 __all__ = [
     "compare_calibrations",
@@ -22,6 +23,7 @@ __all__ = [
     "effects_table",
     "max_norm",
     "mean_fields",
+    "save_report",
     "scaled_frobenius_norm",
     "single_qubit_matrices",
     "single_qubit_spam_errors",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import math
 from typing import Any
 
@@ -60,7 +61,7 @@ def plot_chip_map(mitigator: PairCorrelatedMitigator) -> Figure:
     inches_per_step = min(1.0, 11 / span.max())
     width, height = span * inches_per_step
     figure = _new_figure(
-        mitigator, "Readout errors and crosstalk", max(width + 1.6, 7), max(height + 1.2, 3.8)
+        mitigator, "Readout errors and crosstalk", max(width + 1.6, 7), max(height + 1.2, 3.2)
     )
     axes = figure.subplots()
     low = points.min(axis=0) - 1
@@ -105,7 +106,12 @@ def plot_chip_map(mitigator: PairCorrelatedMitigator) -> Figure:
         handles.append(Line2D([], [], linewidth=2, label=f"{label} ({detail})", **style))
     title = f"the {_MAX_EFFECTS} strongest are drawn" if len(effects) > _MAX_EFFECTS else None
     figure.legend(
-        handles=handles, loc="outside lower center", ncols=2, frameon=False, title=title, fontsize=9
+        handles=handles,
+        loc="outside lower center",
+        ncols=2,
+        frameon=False,
+        title=title,
+        fontsize=max(9, width),
     )
     return figure
 
@@ -367,10 +373,19 @@ def _draw_matrix(
     axes.set(xlabel="prepared", ylabel="measured")
 
 
+class _NotebookFigure(Figure):
+    """A notebook draws a plain ``Figure`` only once pyplot has made one. This one draws itself."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
 def _new_figure(
     mitigator: PairCorrelatedMitigator, title: str, width: float, height: float
 ) -> Figure:
-    figure = Figure(figsize=(width, height), layout="constrained")
+    figure = _NotebookFigure(figsize=(width, height), layout="constrained")
     FigureCanvasAgg(figure)
     backend = mitigator.provenance.backend
     # The backend's name is the user's text, in which a dollar sign is not mathematics.
