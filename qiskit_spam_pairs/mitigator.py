@@ -22,6 +22,7 @@ from .arguments import (
 )
 from .bits import Floats
 from .calibration.record import Calibration
+from .calibration.summary import Summary
 from .collecting.calibration_run import CalibrationRun, read_collected, read_experiment_data
 from .collecting.collection import collect_jobs, recover_downloads
 from .collecting.fit_run import completed_from_parent, fit_run
@@ -46,7 +47,7 @@ from .storage.json_files import PathLike, parse_json, read_json, write_atomicall
 from .storage.product_imports import import_local_mitigator, import_m3_file
 from .storage.saved_format import from_document, to_text
 from .tomography import MAX_TOMOGRAPHY_QUBITS, CorrelatedMeasurementBasis
-from .verdict.findings import Verdict, flaws_on_use, missing_finding
+from .verdict.findings import Verdict, flaws_on_use, missing_finding, with_opening
 
 if TYPE_CHECKING:
     from qiskit.quantum_info import PauliLindbladMap
@@ -263,8 +264,8 @@ class PairCorrelatedMitigator(CorrectingMethods):
 
     @property
     def verdict(self) -> Verdict:
-        """How far the calibration can be trusted."""
-        return self._calibration.verdict
+        """How far the calibration can be trusted. Print it to learn whether crosstalk matters."""
+        return with_opening(self._calibration.verdict, Summary(self._calibration))
 
     @property
     def provenance(self) -> Provenance:
@@ -386,6 +387,9 @@ class PairCorrelatedMitigator(CorrectingMethods):
             f"<PairCorrelatedMitigator{backend}: {summary}, mean error "
             f"{model.average_flip_rates().mean():.1%}, quality {self.verdict.quality}>"
         )
+
+    def _repr_html_(self) -> str:
+        return Summary(self._calibration).html(repr(self))
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError("A PairCorrelatedMitigator is immutable.")
