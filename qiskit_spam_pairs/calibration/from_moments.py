@@ -9,20 +9,21 @@ from functools import partial
 import numpy as np
 
 from ..design.neighborhoods import Neighborhoods, distances_between
+from ..errors import listing
 from ..fitting.filtered_fit import fit_filtered
 from ..fitting.measurements.bursts import find_bursts
 from ..fitting.measurements.moments import Moments
-from ..fitting.measurements.rereads import wrong_starts
+from ..fitting.measurements.rereads import as_read, wrong_starts
 from ..fitting.pairs import screen_pairs
 from ..fitting.refresh import refresh
 from ..fitting.sparse_fit import SparseEstimator
 from ..fitting.weak_effects import deviation_before_any_data, mean_by_own_bit, ones_among_others
-from ..model.preparation import Preparation
+from ..model.preparation import Preparation, Source
 from ..model.readout_model import ReadoutModel
 from ..provenance import Provenance, RunningOrder
 from ..verdict.findings import judge
 from ..verdict.misfit import measure_misfit
-from ..verdict.notes import notes_on
+from ..verdict.notes import notes_on, notes_on_starts
 from ..verdict.validation import cross_validate, note_on_what_is_left_out, validate_filtered
 from .record import Calibration
 
@@ -48,6 +49,7 @@ def calibrate(
     prior: Calibration | None = None,
     order: RunningOrder = RunningOrder.UNSTATED,
 ) -> Calibration:
+    moments = as_read(moments)
     provenance = replace(provenance, shots=round(float(moments.shots.sum())))
     bursts = find_bursts(moments) if estimator == "sparse" else None
     cleaned = moments if bursts is None else bursts.moments
@@ -101,25 +103,54 @@ def calibrate(
         provenance,
         _to_keep(moments, preparation),
         upper + upper.T,
+        is_refresh=prior is not None,
     )
-    if prior is not None:
-        calibration = _with_what_was_not_measured_again(calibration, prior, moments.rereads is None)
-    if moments.rereads is None:
+    if moments.rereads is not None:
+        calibration = _with_measured_starts(calibration, moments)
+    if prior is None:
         return calibration
-    return calibration.with_wrong_starts(*wrong_starts(moments, preparation.has_memory))
+    return _with_starts_of_prior(_with_what_was_not_measured_again(calibration, prior), prior)
+
+
+def _with_measured_starts(calibration: Calibration, moments: Moments) -> Calibration:
+    found = wrong_starts(moments, calibration.preparation.has_memory)
+    # A rate that rests on more shots than the wrong starts do shares less of their noise.
+    variances = calibration.model.rate_errors[:, 0] ** 2
+    shared = variances / np.maximum(found.first_variances, variances).clip(min=1e-300)
+    measured = replace(
+        found.preparation, rate_covariances=found.preparation.rate_covariances * shared[:, None]
+    )
+    verdict = calibration.verdict
+    notes = notes_on_starts(found, calibration.model.qubits, verdict.dead_qubits)
+    calibration = replace(calibration, verdict=replace(verdict, notes=(*verdict.notes, *notes)))
+    return calibration.with_starts_of(measured, np.full(moments.size, True))
+
+
+def _with_starts_of_prior(calibration: Calibration, prior: Calibration) -> Calibration:
+    """What the prior kept out of T stays out, unless it was measured again."""
+    qubits, verdict = np.array(calibration.model.qubits), calibration.verdict
+    known = prior.preparation.restrict([prior.model.index_of[qubit] for qubit in qubits])
+    is_kept = known.is_known & ~calibration.preparation.is_known
+    if not is_kept.any():
+        return calibration
+    note = f"The preparation errors of qubit(s) {listing(qubits[is_kept])} are the prior's."
+    if (calibration.preparation.sources == Source.NOT_MEASURED).all():
+        note = "The preparation errors are the prior's. `separate_preparation` measures them again."
+    calibration = replace(calibration, verdict=replace(verdict, notes=(*verdict.notes, note)))
+    # They were counted in other shots than the new rates.
+    known = replace(known, rate_covariances=np.zeros_like(known.rate_covariances))
+    return calibration.with_starts_of(known, is_kept)
 
 
 def _as_measured(prior: Calibration, qubits: Sequence[int]) -> tuple[ReadoutModel, Preparation]:
     """The prior as new circuits would measure it: on their qubits, and with its wrong starts."""
-    if prior.preparation.errors.any():
+    if prior.preparation.is_known.any():
         prior = prior.with_wrong_starts(np.zeros(prior.model.size))
     kept = [prior.model.index_of[qubit] for qubit in qubits]
     return prior.model.restrict(kept), prior.preparation.restrict(kept)
 
 
-def _with_what_was_not_measured_again(
-    calibration: Calibration, prior: Calibration, keeps_wrong_starts: bool
-) -> Calibration:
+def _with_what_was_not_measured_again(calibration: Calibration, prior: Calibration) -> Calibration:
     """A few circuits cannot clear a qubit that the prior found unreliable."""
     qubits, verdict = calibration.model.qubits, calibration.verdict
     unreliable = {
@@ -135,13 +166,6 @@ def _with_what_was_not_measured_again(
         verdict = replace(verdict, notes=(*verdict.notes, _NEVER_MEASURED))
     elif len(qubits) >= _FEWEST_FOR_SLOPES and not prior.model.uncertainty.slope_deviations.any():
         verdict = replace(verdict, notes=(*verdict.notes, _WITHOUT_SLOPES))
-    known = prior.preparation.restrict([prior.model.index_of[qubit] for qubit in qubits])
-    if keeps_wrong_starts and known.errors.any():
-        note = "The preparation errors are the prior's. `separate_preparation` measures them again."
-        verdict = replace(verdict, notes=(*verdict.notes, note))
-        calibration = calibration.with_wrong_starts(
-            known.errors, known.variances, known.ambiguities
-        )
     return replace(calibration, verdict=verdict)
 
 

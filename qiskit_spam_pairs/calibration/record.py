@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse as scipy_sparse
 
-from ..bits import Floats
+from ..bits import Flags, Floats
 from ..fitting.measurements.moments import Moments, away_from_certainty
 from ..model.factor import Terms
-from ..model.preparation import Preparation, with_uncertainty_of, without_wrong_starts
+from ..model.preparation import Preparation, Source, with_other_starts
 from ..model.readout_model import ReadoutModel
 from ..provenance import Provenance
 from ..verdict.findings import Verdict, judge
@@ -26,6 +26,7 @@ class Calibration:
         estimator: ``"sparse"``, ``"filtered"`` or ``"imported"``.
         moments: What was measured of each state, unless the model was imported.
         pooled_covariance: The covariance of the flips of every two qubits over all circuits.
+        is_refresh: Whether it started from a prior, with which it then shares errors.
     """
 
     model: ReadoutModel
@@ -35,26 +36,27 @@ class Calibration:
     provenance: Provenance
     moments: Moments | None = None
     pooled_covariance: Floats | None = None
+    is_refresh: bool = False
 
     def predicted_rates(self, moments: Moments) -> Floats:
         """The flip rates that these circuits should show, preparation errors included, (S, n)."""
         added = self.preparation.added_rates(self.model, moments.states, moments.previous)
         return self.model.flip_rates(moments.states) + added
 
-    def with_wrong_starts(
-        self, errors: Floats, variances: Floats | float = 0.0, ambiguities: Floats | float = 0.0
-    ) -> Calibration:
-        """Keep these chances of a wrong start out of the model, (n,). A NaN keeps the old one."""
-        old, is_kept = self.preparation, np.isnan(errors)
-        new = replace(
-            old,
-            errors=np.where(is_kept, old.errors, errors),
-            variances=np.where(is_kept, old.variances, variances),
-            ambiguities=np.where(is_kept, old.ambiguities, ambiguities),
-        )
-        # Two chances in a row, e and d, make one of e + d - 2 e d.
-        model = without_wrong_starts(self.model, (new.errors - old.errors) / (1 - 2 * old.errors))
-        return replace(self, model=with_uncertainty_of(model, new), preparation=new)
+    @property
+    def separates_preparation(self) -> bool:
+        """Whether it, or a prior of it, read its qubits three times to measure wrong starts."""
+        return not np.isin(self.preparation.sources, [Source.NOT_MEASURED, Source.GIVEN]).all()
+
+    def with_wrong_starts(self, flipped: Floats) -> Calibration:
+        """Keep exact chances of a flipped start out of the model, (n,). A NaN keeps the old one."""
+        return self.with_starts_of(Preparation.given(flipped), ~np.isnan(flipped))
+
+    def with_starts_of(self, other: Preparation, chosen: Flags) -> Calibration:
+        """Keep another's wrong starts out of the model, in place of its own, on some qubits."""
+        new = self.preparation.with_starts_of(other, chosen)
+        model = with_other_starts(self.model, self.preparation, new)
+        return replace(self, model=model, preparation=new)
 
 
 def product_calibration(

@@ -33,10 +33,16 @@ def on_physical_qubits(circuit: QuantumCircuit, qubits: Sequence[int]) -> Quantu
 def calibration_circuits(
     states: Bits, qubits: Sequence[int], readings: int = 1
 ) -> list[QuantumCircuit]:
-    """One circuit per state. With n qubits, reading r of qubit i goes to clbit r * n + i."""
+    """One circuit per state. With n qubits, reading r of qubit i goes to clbit r * n + i.
+
+    The last of several readings follows an X on every qubit, which a leaked qubit ignores.
+    """
     size = len(qubits)
     measurement = QuantumCircuit(size, readings * size)
     for reading in range(readings):
+        if 0 < reading == readings - 1:
+            measurement.barrier()
+            measurement.x(range(size))
         measurement.barrier()
         measurement.measure(range(size), range(reading * size, (reading + 1) * size))
     circuits = []
@@ -44,7 +50,7 @@ def calibration_circuits(
         circuit = measurement.copy_empty_like(f"readout_calibration_{index}")
         circuit.metadata = {"state_label": label, "physical_qubits": list(qubits), "index": index}
         if readings > 1:
-            circuit.metadata["readings"] = readings
+            circuit.metadata |= {"readings": readings, "x_before_last": True}
         for qubit in np.flatnonzero(state).tolist():
             circuit.x(qubit)
         circuit.compose(measurement, inplace=True, copy=False)

@@ -24,6 +24,7 @@ def read_preparation_errors(errors: Any, calibration: Calibration) -> Floats:
         raise SpamPairsError("Expected a mapping from qubits to chances, as in {3: 0.004}.")
     keys = [from_json_key(key) for key in errors]
     chances = np.full(model.size, np.nan)
+    measured = model.average_flip_rates() + known.by_prepared_bit
     for qubit, given in zip(
         keys and calibrated_qubits(keys, model.qubits), errors.values(), strict=True
     ):
@@ -39,11 +40,11 @@ def read_preparation_errors(errors: Any, calibration: Calibration) -> Floats:
             )
         # Memory that the fit did not see is in its rates, from half of the circuits.
         chances[index] = pair[0] if known.memory[index].any() else pair.mean()
-        rate, error = min(model.average(model.flip_factors[index], own) for own in (0, 1))
-        if chances[index] - known.errors[index] > rate + _TOLERATED_ERRORS * error:
+        rates, errors_of_rates = measured[index], model.rate_errors[index]
+        if chances[index] > rates.min() + _TOLERATED_ERRORS * errors_of_rates[rates.argmin()]:
             raise SpamPairsError(
                 f"Qubit {qubit} cannot start wrong in {chances[index]:.2%} of shots: with its "
-                f"readout error included, it was wrong in {rate + known.errors[index]:.2%}. Check "
+                f"readout error included, it was wrong in {rates.min():.2%}. Check "
                 "the value, which is a chance and no percentage."
             )
     return chances

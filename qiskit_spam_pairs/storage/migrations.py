@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..model.preparation import start_slopes
-from .checks import check
+from ..model.preparation import Preparation, Source
+from .checks import check, numbers
 from .saved_model import read_model, write_matrix
 
 
@@ -48,7 +49,7 @@ def _from_version_2(document: Mapping[str, Any]) -> dict[str, Any]:
             "slopes": zeros,
             "offsets": offsets,
         }
-    model, preparation = read_model(migrated)
+    model, _ = read_model(_from_version_3(migrated))
     if any(factor.masks[:2].tolist() != [1, 1] for factor in model.flip_factors):
         return migrated
 
@@ -56,7 +57,7 @@ def _from_version_2(document: Mapping[str, Any]) -> dict[str, Any]:
         np.array([factor.parameters[0] for factor in model.flip_factors]),
         model.uncertainty,
     )
-    starts = (start_slopes(model, preparation.errors) ** 2 * preparation.variances)[:, None]
+    starts = known.start_covariances[:, 0, :1]
     rates, shots = model.average_flip_rates(), document["provenance"]["shots"] or np.inf
     beyond = model.rate_errors**2 - 2 * starts - known.start_deviations[:, None] ** 2
     room = known.covariance.diagonal()[first[:, None] + [0, 1]] - starts
@@ -69,4 +70,26 @@ def _from_version_2(document: Mapping[str, Any]) -> dict[str, Any]:
     return migrated | {"covariance": write_matrix(rest), "scatter": scatter.tolist()}
 
 
-MIGRATIONS = _from_version_1, _from_version_2
+def _from_version_3(document: Mapping[str, Any]) -> dict[str, Any]:
+    """Version 3 takes every wrong start for a flipped one, and does not say how it is known."""
+    size, old = len(document["qubits"]), document["preparation"]
+    new = {key: values.tolist() for key, values in asdict(Preparation.none(size)).items()}
+    if old is not None:
+        errors, variances = (numbers(old[k], k, (size,), 0, 2) for k in ("errors", "variances"))
+        check((errors < 0.5).all(), "errors")
+        sources = np.select([variances > 0, errors > 0], [Source.TAKEN_AS_FLIPS, Source.GIVEN])
+        new |= {key: old[key] for key in ("ambiguities", "memory", "memory_variances")} | {
+            "starts": np.outer(errors, [1, 0]).tolist(),
+            "covariances": np.multiply.outer(variances, [[1, 0], [0, 0]]).tolist(),
+            "sources": sources.tolist(),
+        }
+    added = {"calibration_id": None, "init_errors": None, "accepts_preparation": False}
+    return {
+        **document,
+        "preparation": new,
+        "provenance": added | document["provenance"],
+        "refreshed": bool(document["drift"]["values"]),  # only a refresh allows for drift
+    }
+
+
+MIGRATIONS = _from_version_1, _from_version_2, _from_version_3

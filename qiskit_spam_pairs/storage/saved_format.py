@@ -26,7 +26,7 @@ from .migrations import MIGRATIONS
 from .saved_model import read_model, write_model
 
 FORMAT = "qiskit-spam-pairs"
-VERSION = 3
+VERSION = 4
 
 
 def to_text(calibration: Calibration) -> str:
@@ -36,6 +36,7 @@ def to_text(calibration: Calibration) -> str:
         "version": VERSION,
         "qubits": model.qubits,
         "estimator": calibration.estimator,
+        "refreshed": calibration.is_refresh,
         "provenance": asdict(calibration.provenance),
         "verdict": asdict(calibration.verdict),
         **write_model(model, calibration.preparation),
@@ -115,12 +116,17 @@ def _compact(values: Floats) -> list[Any]:
 def _read_document(document: Mapping[str, Any]) -> Calibration:
     qubits, measurements = index_list(document["qubits"], "qubits"), document["measurements"]
     estimator = one_of(document["estimator"], "estimator", [*ESTIMATORS, "imported"])
+    moments, covariance = (
+        (None, None) if measurements is None else _read_measurements(measurements, len(qubits))
+    )
     return Calibration(
         *read_model(document),
         estimator,
         _read_verdict(document["verdict"]),
         _read_provenance(document["provenance"], len(qubits)),
-        *(() if measurements is None else _read_measurements(measurements, len(qubits))),
+        moments,
+        covariance,
+        optional(document, "refreshed", bool) is True,
     )
 
 
@@ -164,6 +170,10 @@ def _read_provenance(entry: Mapping[str, Any], size: int) -> Provenance:
     points = entry["coordinates"]
     if points is not None:
         points = tuple(map(tuple, numbers(points, "coordinates", (size, 2), -1e9, 1e9).tolist()))
+    listed = entry["init_errors"]
+    if listed is not None:
+        numbers([0 if each is None else each for each in listed], "init_errors", (size,), 0, 1)
+        listed = tuple(None if each is None else float(each) for each in listed)
     return Provenance(
         backend=optional(entry, "backend", str),
         time=optional(entry, "time", str),
@@ -178,4 +188,7 @@ def _read_provenance(entry: Mapping[str, Any], size: int) -> Provenance:
         default_rep_delay=optional(entry, "default_rep_delay", int | float),
         operations=texts(entry["operations"], "operations"),
         init_qubits=optional(entry, "init_qubits", bool) is not False,
+        calibration_id=optional(entry, "calibration_id", str),
+        init_errors=listed,
+        accepts_preparation=optional(entry, "accepts_preparation", bool) is True,
     )

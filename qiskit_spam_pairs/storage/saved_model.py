@@ -12,7 +12,7 @@ from scipy import sparse
 from ..arguments import index_list
 from ..bits import Floats
 from ..model.factor import MAX_CLUSTER, MAX_SCOPE, Factor, Terms
-from ..model.preparation import Preparation, with_uncertainty_of
+from ..model.preparation import Preparation, Source, with_uncertainty_of
 from ..model.readout_model import ReadoutModel
 from ..model.uncertainty import tidy
 from ..model.weak_effects import WeakEffects
@@ -22,6 +22,7 @@ _MAX_CELLS = 1 << 25
 _TARGETS = {"flips": [1], "pairs": [2], "clusters": range(3, MAX_CLUSTER + 1)}
 # The entries of the uncertainty that hold two numbers for each qubit, and the most they can be.
 _SOURCES = {"scatter": 1, "slope_variances": 1, "slope_deviations": 1, "centres": np.inf}
+_PREPARATION_RANGES = {"ambiguities": (0, 2), "memory_variances": (0, 2), "sources": (0, np.inf)}
 
 
 def write_model(model: ReadoutModel, preparation: Preparation) -> dict[str, Any]:
@@ -85,16 +86,16 @@ def _read_covariance(document: Mapping[str, Any], key: str, count: int) -> spars
     return upper
 
 
-def _read_preparation(entry: Mapping[str, Any] | None, size: int) -> Preparation:
-    none = Preparation.none(size)
-    if entry is None:
-        return none
-    fields = {
-        key: numbers(entry[key], key, values.shape, -2 if key == "memory" else 0, 2)
-        for key, values in asdict(none).items()
+def _read_preparation(entry: Mapping[str, Any], size: int) -> Preparation:
+    fields: dict[str, Any] = {
+        key: numbers(entry[key], key, values.shape, *_PREPARATION_RANGES.get(key, (-2, 2)))
+        for key, values in asdict(Preparation.none(size)).items()
     }
-    check((fields["errors"] < 0.5).all(), "errors")
-    return Preparation(**fields)
+    fields["sources"] = integers(entry["sources"], "sources", len(Source))
+    preparation = Preparation(**fields)
+    check((np.abs(preparation.by_prepared_bit) < 0.5).all(), "starts")
+    check((preparation.covariances.diagonal(0, 1, 2) >= 0).all(), "covariances")
+    return preparation
 
 
 def _write_factor(model: ReadoutModel, factor: Factor) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import zlib
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -21,7 +21,7 @@ from qiskit_aer import AerSimulator
 
 from .. import upstream
 from ..arguments import coupling_edges, whole_number
-from ..bits import Bits, Floats, to_integers
+from ..bits import Bits, Flags, Floats, to_integers
 
 
 @dataclass
@@ -77,6 +77,11 @@ class ShotBackend(AerSimulator):
     @property
     def coupling_map(self) -> CouplingMap | None:
         return None if self._edges is None else self._device.build_coupling_map()
+
+    @property
+    def init_errors(self) -> tuple[float, ...] | None:
+        """Each qubit's chance of a wrong start after a 1, as IBM lists it, or None if unknown."""
+        return None
 
     def run(self, circuits: Any, parameter_binds: Any = None, **options: Any) -> JobV1:
         """Run circuits at once. Reads the options ``shots``, ``memory`` and ``seed_simulator``."""
@@ -146,33 +151,38 @@ class ShotBackend(AerSimulator):
         return f"<{type(self).__name__} {self.name!r}: {self.num_qubits} qubits>"
 
 
-def classical_readings(circuit: QuantumCircuit) -> tuple[Bits, list[dict[int, int]]] | None:
-    """For X gates and then readings: the state, and each round of readings' qubits by clbit."""
-    state = np.zeros(circuit.num_qubits, dtype=np.uint8)
-    rounds: list[dict[int, int]] = [{}]
+class Round(NamedTuple):
+    """X gates on some qubits, (n,), and then readings, as the qubit of each clbit."""
+
+    flips: Flags
+    qubit_of: dict[int, int]
+
+
+def classical_rounds(circuit: QuantumCircuit) -> list[Round] | None:
+    """For a circuit of X gates and readings alone. Round r holds each qubit's reading r."""
+    rounds = [Round(np.zeros(circuit.num_qubits, dtype=bool), {})]
     readings: Counter[int] = Counter()
     index = {
         bit: place for bits in (circuit.qubits, circuit.clbits) for place, bit in enumerate(bits)
     }
     for instruction in circuit.data:
-        if instruction.name in ("barrier", "delay", "id"):
+        name = instruction.name
+        if name in ("barrier", "delay", "id"):
             continue
-        if instruction.name not in ("x", "measure"):
+        if name not in ("x", "measure"):
             return None
         qubit = index[instruction.qubits[0]]
-        if instruction.name == "x":
-            if readings[qubit]:
-                return None
-            state[qubit] ^= 1
+        if readings[qubit] == len(rounds):
+            rounds.append(Round(np.zeros(circuit.num_qubits, dtype=bool), {}))
+        if name == "x":
+            rounds[readings[qubit]].flips[qubit] ^= True
             continue
         clbit = index[instruction.clbits[0]]
-        if readings[qubit] == len(rounds):
-            rounds.append({})
         for earlier in rounds:
-            earlier.pop(clbit, None)
-        rounds[readings[qubit]][clbit] = qubit
+            earlier.qubit_of.pop(clbit, None)
+        rounds[readings[qubit]].qubit_of[clbit] = qubit
         readings[qubit] += 1
-    return state, rounds
+    return rounds
 
 
 class _FinishedJob(JobV1):

@@ -13,23 +13,24 @@ from qiskit.providers import BackendV2
 
 from .. import upstream
 from ..arguments import index_list
-from ..bits import Bits, Flags, Floats, freeze
+from ..bits import Bits, Floats, freeze
 from ..errors import SpamPairsError
 from ..inputs.calibration_counts import parse_states
 from ..inputs.measurement_map import MeasurementMap
 from ..providers.devices import device_coordinates, device_coupling
-from .base import JobState, ShotBackend, classical_readings
+from .base import JobState, Round, ShotBackend, classical_rounds
 from .noisy_circuits import simulate, with_cz_errors, with_noisy_readings, with_wrong_starts
 
 _SHOTS_AT_ONCE = 1 << 14
+_LEAKED = 2
 
 
 class CorrelatedReadoutBackend(ShotBackend):
     """Runs circuits, by default without gate errors, and misreads their final readings.
 
-    Circuits of X gates and readings are evaluated directly, and others by Aer. There, mid-circuit
-    measurements are without error unless ``transitions`` is given. It works with ``run`` and with
-    every Sampler.
+    Circuits of X gates and readings are evaluated directly, with every reading misread. Others run
+    on Aer, where mid-circuit measurements are without error unless ``transitions`` is given. It
+    works with ``run`` and with every Sampler.
 
     Args:
         flip_rates: For each qubit, (P(1|0), P(0|1)).
@@ -41,6 +42,9 @@ class CorrelatedReadoutBackend(ShotBackend):
         reset_errors: For each qubit, the chance that it starts in 1: after a circuit that left it
             in 0, and after one that left it in 1. As on IBM's devices, each circuit follows the
             one before it in its job, and the first follows the last.
+        leaked_starts: Like ``reset_errors``, for a start in a higher level. Such a qubit reads as a
+            1 does, whatever gates it gets, until a reading decays it to 1. On Aer, only its final
+            readings show that: the rest of the circuit runs as if it had not leaked.
         transitions: For each qubit, the chances that a reading excites a 0 and that it decays a 1.
             Half of each comes early enough to be read. With this, mid-circuit readings outside
             control flow are misread too, by ``flip_rates`` alone.
@@ -55,6 +59,7 @@ class CorrelatedReadoutBackend(ShotBackend):
         spectator_effects: As given, with the spectators as a tuple and the shift as a pair.
         joint_flips: As given.
         reset_errors: As given, in an array, or None.
+        leaked_starts: As given, in an array, or None.
         transitions: As given, in an array, or None.
         cz_error: As given.
     """
@@ -64,6 +69,7 @@ class CorrelatedReadoutBackend(ShotBackend):
     joint_flips: tuple[tuple[Any, ...], ...]
     # Defaults for backends that an earlier release pickled.
     reset_errors: Floats | None = None
+    leaked_starts: Floats | None = None
     transitions: Floats | None = None
     cz_error = 0.0
 
@@ -74,6 +80,7 @@ class CorrelatedReadoutBackend(ShotBackend):
         spectator_effects: Iterable[tuple[int, int | Sequence[int], Any]] = (),
         joint_flips: Iterable[tuple[Any, ...]] = (),
         reset_errors: ArrayLike | None = None,
+        leaked_starts: ArrayLike | None = None,
         transitions: ArrayLike | None = None,
         cz_error: float = 0.0,
         coupling_map: Iterable[Iterable[int]] | None = None,
@@ -117,6 +124,9 @@ class CorrelatedReadoutBackend(ShotBackend):
         freeze(rates)
         self.flip_rates, self.spectator_effects, self.joint_flips = rates, effects, joint
         self.reset_errors = _pair_per_qubit(reset_errors, len(rates), "reset_errors")
+        self.leaked_starts = _pair_per_qubit(leaked_starts, len(rates), "leaked_starts")
+        if max(self.init_errors + tuple(self._wrong_starts(0.0).sum(axis=0))) > 1:
+            raise SpamPairsError("`reset_errors` and `leaked_starts` add up to more than 1.")
         self.transitions = _pair_per_qubit(transitions, len(rates), "transitions")
         self.cz_error = float(cz_error)
         points = None if coordinates is None else np.array(coordinates).tolist()
@@ -140,20 +150,26 @@ class CorrelatedReadoutBackend(ShotBackend):
             rates.append([listed.get(key, [symmetric])[0] for key in keys])
         return cls(rates, **(layout | options))
 
+    @property
+    def init_errors(self) -> tuple[float, ...]:
+        """Each qubit's chance of a flipped or leaked start after a 1, as IBM lists it."""
+        return tuple(self._wrong_starts(1.0).sum(axis=0).tolist())
+
     def read_out(self, states: ArrayLike, *, seed: int | np.random.Generator | None = None) -> Bits:
         """Misread given states: an array of 0 and 1 with a row per shot and a column per qubit."""
         prepared = np.asarray(states).astype(bool)
         if prepared.shape[1:] != (self.num_qubits,):
             raise SpamPairsError(f"`states` must have shape (shots, {self.num_qubits}).")
         rng = self._rng if seed is None else np.random.default_rng(seed)
-        return self._read(prepared, rng)[0]
+        return self._read(prepared.astype(np.uint8), rng)[0]
 
-    def _read(self, states: Flags, rng: np.random.Generator) -> tuple[Bits, Flags]:
-        """One reading of every qubit, and the states that it leaves."""
-        readings, left = np.empty(states.shape, dtype=np.uint8), np.empty_like(states)
-        for start in range(0, len(states), _SHOTS_AT_ONCE):
+    def _read(self, levels: Bits, rng: np.random.Generator) -> tuple[Bits, Bits]:
+        """One reading of every qubit, and the levels that it leaves: 0, 1, or 2 if leaked."""
+        readings, left = np.empty_like(levels), np.empty_like(levels)
+        for start in range(0, len(levels), _SHOTS_AT_ONCE):
             chunk = slice(start, start + _SHOTS_AT_ONCE)
-            true = self._after_half_of_the_transitions(states[chunk], rng)
+            halfway = self._after_half_of_the_transitions(levels[chunk], rng)
+            true = halfway > 0
             rates = np.where(true, self.flip_rates[:, 1], self.flip_rates[:, 0])
             for qubit, spectators, shifts in self.spectator_effects:
                 rates[:, qubit] += true[:, spectators].all(axis=1) * np.take(shifts, true[:, qubit])
@@ -163,18 +179,29 @@ class CorrelatedReadoutBackend(ShotBackend):
                 if state:
                     flipped &= (true[:, qubits] == parse_states(state, len(qubits))).all(1)[:, None]
                 read[:, qubits] ^= flipped
-            readings[chunk], left[chunk] = read, self._after_half_of_the_transitions(true, rng)
+            readings[chunk], left[chunk] = read, self._after_half_of_the_transitions(halfway, rng)
         return readings, left
 
-    def _after_half_of_the_transitions(self, states: Flags, rng: np.random.Generator) -> Flags:
+    def _after_half_of_the_transitions(self, levels: Bits, rng: np.random.Generator) -> Bits:
         if self.transitions is None:
-            return states
-        chances = np.where(states, self.transitions[:, 1], self.transitions[:, 0]) / 2
-        return states ^ (rng.random(states.shape) < chances)
+            return levels
+        chances = np.where(levels, self.transitions[:, 1], self.transitions[:, 0]) / 2
+        # Levels 0 and 2 move to 1, and level 1 to 0.
+        return np.where(rng.random(levels.shape) < chances, levels != 1, levels)
+
+    def _wrong_starts(self, left_in_one: Floats | float) -> Floats:
+        """The chances of a flipped and of a leaked start, (2, n)."""
+        none = np.zeros(self.flip_rates.shape)
+        after_zero, after_one = np.moveaxis(
+            [none if each is None else each for each in (self.reset_errors, self.leaked_starts)],
+            2,
+            0,
+        )
+        return after_zero + (after_one - after_zero) * left_in_one
 
     @property
     def _has_memory(self) -> bool:
-        return self.reset_errors is not None
+        return self.reset_errors is not None or self.leaked_starts is not None
 
     def _sample(
         self, circuit: QuantumCircuit, shots: int, rng: np.random.Generator, job: JobState
@@ -183,28 +210,29 @@ class CorrelatedReadoutBackend(ShotBackend):
             raise SpamPairsError(
                 f"The circuit has {circuit.num_qubits} qubits and the backend {self.num_qubits}."
             )
-        states = np.zeros((shots, self.num_qubits), dtype=bool)
-        wrong_start = np.zeros(self.num_qubits)
-        if self.reset_errors is not None:
-            after_zero, after_one = self.reset_errors.T
-            wrong_start = after_zero + (after_one - after_zero) * job.left_in_one
-            states = rng.random(states.shape) < wrong_start
-        classical = classical_readings(circuit)
-        if classical is None:
-            clbits, rounds = self._run_on_aer(circuit, states, wrong_start, rng)
+        levels = np.zeros((shots, self.num_qubits), dtype=np.uint8)
+        flipped, leaked = self._wrong_starts(job.left_in_one)
+        if self._has_memory:
+            draws = rng.random(levels.shape)
+            levels[draws < flipped + leaked] = _LEAKED
+            levels[draws < flipped] = 1
+        rounds = classical_rounds(circuit)
+        if rounds is None:
+            is_leaked = levels == _LEAKED
+            clbits, rounds = self._run_on_aer(circuit, levels, flipped, rng)
+            levels[is_leaked] = _LEAKED
         else:
             clbits = np.zeros((shots, circuit.num_clbits), dtype=np.uint8)
-            states[:, : circuit.num_qubits] ^= classical[0].astype(bool)
-            rounds = classical[1]
-        for qubit_of in rounds:
-            readings, states = self._read(states, rng)
+        for flips, qubit_of in rounds:
+            levels[:, : len(flips)] ^= flips & (levels[:, : len(flips)] != _LEAKED)
+            readings, levels = self._read(levels, rng)
             clbits[:, list(qubit_of)] = readings[:, list(qubit_of.values())]
-        job.left_in_one = states.mean(axis=0)
+        job.left_in_one = (levels > 0).mean(axis=0)
         return clbits
 
     def _run_on_aer(
-        self, circuit: QuantumCircuit, states: Flags, wrong_start: Floats, rng: np.random.Generator
-    ) -> tuple[Bits, list[dict[int, int]]]:
+        self, circuit: QuantumCircuit, states: Bits, wrong_start: Floats, rng: np.random.Generator
+    ) -> tuple[Bits, list[Round]]:
         """Write into ``states`` what the circuit leaves to be read. Return its clbits so far."""
         measured = MeasurementMap(circuit)
         rounds: list[dict[int, int]] = []
@@ -216,7 +244,7 @@ class CorrelatedReadoutBackend(ShotBackend):
         active = sorted(measured.touched)
         # Spectators act through their state whether or not the circuit measures them.
         unread = [qubit for qubit in active if qubit not in qubit_of.values()]
-        if self.transitions is not None and measured.obstacles:
+        if self.transitions is not None:
             final = {measured.place_of[clbit] for clbit in qubit_of}
             circuit = with_noisy_readings(circuit, final, self.flip_rates, self.transitions)
         if self.cz_error:
@@ -226,7 +254,7 @@ class CorrelatedReadoutBackend(ShotBackend):
             circuit = with_wrong_starts(circuit, {q: wrong_start[q] for q in sorted(used)})
         clbits, states[:, unread] = simulate(circuit, unread, len(active), len(states), rng)
         states[:, list(qubit_of.values())] = clbits[:, list(qubit_of)]
-        return clbits, rounds
+        return clbits, [Round(np.zeros(0, dtype=bool), each) for each in rounds]
 
 
 def _pair_per_qubit(values: ArrayLike | None, size: int, name: str) -> Floats | None:

@@ -13,7 +13,7 @@ from ..arguments import index_list
 from ..bits import Bits, to_strings
 from ..errors import SpamPairsError
 from ..inputs.counts import parse_keys, parse_tally
-from .base import JobState, ShotBackend, classical_readings
+from .base import JobState, ShotBackend, classical_rounds
 
 
 class ReplayBackend(ShotBackend):
@@ -58,10 +58,10 @@ class ReplayBackend(ShotBackend):
     def _sample(
         self, circuit: QuantumCircuit, shots: int, rng: np.random.Generator, job: JobState
     ) -> Bits:
-        classical = classical_readings(circuit)
-        if classical is None or len(classical[1]) > 1:
+        rounds = classical_rounds(circuit)
+        if rounds is None or len(rounds) > 1:
             raise SpamPairsError("A recording can answer only X gates and final measurements.")
-        state, (qubit_of,) = classical
+        state, qubit_of = rounds[0]
         excited = set(np.flatnonzero(state).tolist())
         label = "".join("01"[qubit in excited] for qubit in reversed(self._qubits))
         if label not in self._recorded or not excited.union(qubit_of.values()) <= set(self._qubits):

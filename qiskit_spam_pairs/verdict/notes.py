@@ -11,7 +11,9 @@ from ..errors import listing
 from ..fitting.flip_rates import mimics_of_memory
 from ..fitting.measurements.bursts import Bursts
 from ..fitting.measurements.moments import Moments
+from ..fitting.measurements.rereads import Doubt, WrongStarts
 from ..fitting.sparse_fit import SparseFit
+from ..model.preparation import Source
 from ..provenance import RunningOrder
 
 _OUTSIDERS = (
@@ -19,6 +21,11 @@ _OUTSIDERS = (
     "ParallelExperiment."
 )
 _OTHER_ORDER = "are not fully reset and the circuits ran in another order than was assumed"
+_FAILED_PREMISES = {
+    Doubt.COPIED: "the backend does not take the three readings separately, where they stand",
+    Doubt.UNSTEADY: "too few shots kept the prepared state through three readings",
+    Doubt.ONLY_ZEROS: "the prepared 0s and 1s disagree: the 1s lack the wrong starts of the 0s",
+}
 
 
 def notes_on(fit: SparseFit, moments: Moments, bursts: Bursts | None) -> list[str]:
@@ -53,6 +60,34 @@ def notes_on(fit: SparseFit, moments: Moments, bursts: Bursts | None) -> list[st
             f"The crosstalk of qubit(s) {listing(f'({each})' for each in named)} changed since the "
             "prior, and was refitted as far as these few circuits allow. A calibration without "
             "`prior` measures it in full."
+        )
+    return notes
+
+
+def notes_on_starts(found: WrongStarts, qubits: Sequence[int], dead: Sequence[int]) -> list[str]:
+    """Where the premises of measuring wrong starts failed. Dead qubits have a note of their own."""
+    flawed = {
+        doubt: np.array(qubits)[applies & ~np.isin(qubits, dead)].tolist()
+        for doubt, applies in found.doubts.items()
+    }
+    notes = [
+        f"Preparation errors could not be separated on qubit(s) {listing(flawed[doubt])}, because "
+        f"{cause}. These qubits have the plain model, which corrects a wrong start as if it were a "
+        "readout error."
+        for doubt, cause in _FAILED_PREMISES.items()
+        if flawed[doubt]
+    ]
+    if flawed[Doubt.MORE_ONES]:
+        excess = (found.of_ones[:, 0] - found.preparation.flipped)[found.doubts[Doubt.MORE_ONES]]
+        notes.append(
+            f"The prepared 0s and 1s of qubit(s) {listing(flawed[Doubt.MORE_ONES])} disagree: up "
+            f"to {excess.max():.1%} more of the 1s start wrong, as after a poor X gate or reset. "
+            "That excess is corrected as if it were a readout error, as in the plain model."
+        )
+    if (found.preparation.sources == Source.TAKEN_AS_FLIPS).any():
+        notes.append(
+            "These circuits have no X between their readings, so any leaked starts were taken for "
+            "flipped ones, which lowers a corrected parity. A new calibration tells them apart."
         )
     return notes
 

@@ -45,9 +45,11 @@ def test_version_2_files_open_for_good():
     )
     assert mitigator.expectation_value(expected["counts"]) == pytest.approx(expected["value"])
     rewritten = json.loads(mitigator.settings["calibration"])
-    for key in ("clusters", "overlap", "preparation"):
+    for key in ("clusters", "overlap"):
         assert rewritten[key] == json.loads(text)[key]
         assert rewritten[key]
+    for key in ("ambiguities", "memory", "memory_variances"):
+        assert rewritten["preparation"][key] == json.loads(text)["preparation"][key]
     assert rewritten["weak"]["spectators"] == json.loads(text)["weak"]["shifts"]
     again = PairCorrelatedMitigator(**mitigator.settings)
     assert again.expectation_value(expected["counts"]) == pytest.approx(expected["value"])
@@ -93,7 +95,7 @@ def test_file_holds_its_origin(path):
     document = json.loads(path.read_text())
     origin = document["provenance"]
     assert (document["version"], origin["backend"], origin["shots"]) == (
-        3,
+        4,
         "correlated_readout",
         3200,
     )
@@ -133,7 +135,7 @@ def test_every_truncation_is_called_one(mitigator, path):
         (b"[1, 2]", "not a qiskit-spam-pairs calibration"),
         (b"qubit,error\n0,0.1", "does not hold JSON"),
         (b"\x80\x04\x95pickle", "not text"),
-        (b'{"format": "qiskit-spam-pairs", "version": 4}', "version 4, which is newer"),
+        (b'{"format": "qiskit-spam-pairs", "version": 5}', "version 5, which is newer"),
         (b'{"format": "qiskit-spam-pairs", "version": 1}', "'qubits' is missing"),
         (b'{"version": 1, "version": 3}', "appears twice"),
         (b"[" * 100_000, "nesting"),

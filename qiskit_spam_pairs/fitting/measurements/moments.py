@@ -58,6 +58,7 @@ class Moments:
         mask_variance: The variance of each qubit's flip rate between randomizations, beyond
             shot noise, (n,).
         rereads: For three readings, the shots of each outcome, (S, n, 8). Bit r is reading r.
+        x_before_last: Whether an X came before the last of those.
     """
 
     states: Bits
@@ -68,6 +69,7 @@ class Moments:
     randomizations: Floats | None = None
     mask_variance: Floats | None = None
     rereads: Floats | None = None
+    x_before_last: bool = False
 
     def __post_init__(self) -> None:
         freeze(self.states, self.shots, self.flip_counts)
@@ -76,9 +78,12 @@ class Moments:
     def collect(cls, circuits: Iterable[Circuit]) -> Moments:
         """Only one circuit is held unpacked at a time."""
         rows: dict[tuple[Any, ...], _Row] = {}
-        excess, freedom = 0.0, 0
+        excess, freedom, forms = 0.0, 0, set()
         for circuit in circuits:
             state, before = circuit.state, circuit.previous
+            if before is not None and circuit.x_before_last:
+                before = 1 - before  # what that circuit left behind
+            forms.add((circuit.tally.bits.shape[1], circuit.x_before_last))
             key = to_integers(state[None])[0], b"" if before is None else before.tobytes()
             row = rows.setdefault((*key, circuit.repeat), _Row(state, before))
             errors = Tally(circuit.tally.bits[:, : len(state)] ^ state, circuit.tally.counts)
@@ -91,7 +96,7 @@ class Moments:
         found = [rows[key] for key in sorted(rows)]
         unknown = np.full(len(found[0].state), _UNKNOWN_PREVIOUS)
         previous = [unknown if row.previous is None else row.previous for row in found]
-        has_rereads = all(np.ndim(row.rereads) for row in found)
+        has_rereads = len(forms) == 1 and np.ndim(found[0].rereads) > 0
         return cls(
             np.array([row.state for row in found]),
             np.array([row.packed[1].sum() for row in found]),
@@ -101,6 +106,7 @@ class Moments:
             np.array([row.randomizations for row in found], float) if freedom else None,
             np.maximum(excess / freedom, 0) if freedom else None,
             np.array([row.rereads for row in found]) if has_rereads else None,
+            has_rereads and circuit.x_before_last,
         )
 
     @property
@@ -179,7 +185,7 @@ class Moments:
         """Without what nothing reads once the model is fitted."""
         rows = self.packed if self.size <= MAX_DENSE_QUBITS else self.correlator_rows or ()
         packed = {row: self.packed[row] for row in rows}
-        return replace(self, packed=packed, rereads=None)
+        return replace(self, packed=packed, rereads=None, x_before_last=False)
 
     def with_errors(self, replaced: Mapping[int, Tally]) -> Moments:
         """With other shots in some rows."""
