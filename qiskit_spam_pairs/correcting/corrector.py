@@ -23,6 +23,7 @@ from ..mitigation.planning.planner import METHODS, Options, Planner
 from ..mitigation.request.readings import Readings
 from ..results import to_distribution, to_expectation_value
 from ..verdict.findings import flaws_on_use
+from ..verdict.folded_starts import folded_starts_of
 from .progress import with_progress
 
 
@@ -38,7 +39,9 @@ class Corrector:
 
     def __init__(self, calibration: Calibration) -> None:
         self.calibration = calibration
-        self.planner = Planner(calibration.model, partial(flaws_on_use, calibration.verdict))
+        model, flaws_of = calibration.model, partial(flaws_on_use, calibration.verdict)
+        folded = folded_starts_of(model, calibration.preparation, calibration.provenance)
+        self.planner = Planner(model, flaws_of, folded)
         self.planner.warm_up()
 
     def read_counts(

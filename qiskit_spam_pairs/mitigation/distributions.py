@@ -90,10 +90,17 @@ def correct_distribution(
     check_distribution(found.values, readings.shots, task.subproblem, found.cut_error)
     # The variance that a value of 1 would have.
     per_value = found.amplification**0.5 / (readings.shots or np.inf)
+    peak = float(found.values.max())
+
+    def noise_of_peak() -> float:
+        return (per_value * peak + task.subproblem.variance_of_gain * peak**2) ** 0.5
+
     if found.cut_error > _NEGLIGIBLE_CUT_ERROR:
-        peak = float(found.values.max())
-        noise = (per_value * peak + task.subproblem.variance_of_gain * peak**2) ** 0.5
-        check_cuts(task.subproblem, found.cut_error, noise)
+        check_cuts(task.subproblem, found.cut_error, noise_of_peak())
+    if planner.folded_starts and planner.folded_starts.may_move_a_peak(readings.outputs):
+        planner.folded_starts.check_peak(
+            readings.outputs, found.strings, found.values, noise_of_peak()
+        )
     if (selection := readings.selection) is not None:
         found = found.only(values_on(selection.keeps, found.strings) != 0)
         kept = float(found.values.sum())

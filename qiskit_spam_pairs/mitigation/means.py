@@ -86,6 +86,9 @@ def sum_of_means(planner: Planner, parts: Sequence[Evaluation]) -> Mean:
     tolerated = max(_NEGLIGIBLE_RELATIVE_CUT * total.scale, 0 if math.isnan(error) else error)
     check_cuts(total.subproblem, total.cut_here, tolerated)
     check_mean(total.mean, error, total.bounds)
+    if planner.folded_starts:
+        by_rates = planner.model.uncertainty.parts_of(total.gradient).rates
+        planner.folded_starts.check_means(np.array([total.mean]), np.array([error]), by_rates[None])
     return Mean(total.mean, error, total.method, total.cut_error, parts[0].kept_fraction)
 
 

@@ -2,6 +2,7 @@
 
 import uuid
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -16,6 +17,7 @@ from qiskit_spam_pairs import (
     PairCorrelatedReadoutExperiment,
     SpamPairsWarning,
 )
+from qiskit_spam_pairs.mitigator import calibration_of
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
 
 # Q14, Q13, Q12 and Q11 of ibmq_16_melbourne, from the paper's appendix, with spectators in 0.
@@ -221,9 +223,18 @@ def calibration_counts(backend, shots=4096, labels=None, seed=None, previous=Non
 def calibrate(backend, shots=4096, labels=None, seed=None, **options):
     """Like running the experiment, without the cost of circuits and jobs."""
     counts = calibration_counts(backend, shots, labels, seed)
-    return PairCorrelatedMitigator.from_counts(
-        counts, coupling_map=backend.coupling_map, previous=in_one_job(list(counts)), **options
+    return accepting_preparation(
+        PairCorrelatedMitigator.from_counts(
+            counts, coupling_map=backend.coupling_map, previous=in_one_job(list(counts)), **options
+        )
     )
+
+
+def accepting_preparation(mitigator):
+    """As after ``separate_preparation=False``, so that it does not warn of likely wrong starts."""
+    calibration = calibration_of(mitigator)
+    origin = replace(calibration.provenance, accepts_preparation=True)
+    return PairCorrelatedMitigator(replace(calibration, provenance=origin))
 
 
 def experiment(qubits=None, backend=None, **options):

@@ -13,6 +13,7 @@ from ...bits import Bits, Floats, Tally
 from ...errors import SpamPairsError, listing, warn
 from ...model.links import strongest_link
 from ...model.readout_model import ReadoutModel
+from ...verdict.folded_starts import FoldedStarts
 from ..request.readings import Readings
 from .outside_shifts import frequencies_without
 from .subproblem import Layout, Subproblem, Subsystem, neighborhood, require_alive
@@ -109,10 +110,14 @@ class Planner:
     """A model, with a cache of the subproblems last solved with it."""
 
     def __init__(
-        self, model: ReadoutModel, flaws_of: Callable[[Sequence[int]], str | None]
+        self,
+        model: ReadoutModel,
+        flaws_of: Callable[[Sequence[int]], str | None],
+        folded_starts: FoldedStarts | None = None,
     ) -> None:
         """``flaws_of`` says what someone who corrects certain physical qubits must be told."""
         self.model, self._flaws_of = model, lru_cache(_CACHED_REQUESTS)(flaws_of)
+        self.folded_starts = folded_starts
         self._has_shifts = model.weak is not None and model.weak.has_shifts
         self._dead = frozenset(filter(model.is_dead, range(model.size)))
         self._layout = lru_cache(_CACHED_SUBSYSTEMS)(self._build_layout)
