@@ -22,29 +22,27 @@ from ..support.shot_states import to_bit_array
 from .common import integer_keys, m3_for, report, run_parts
 from .recordings import worst_local_error
 
-WEIGHTS = (1, 2, 10, 40)
 
-
-def peaked_states():
+def peaked_states(size=100, seeds=10, shots=10_000):
     results = {"GHZ": [], "64 random strings": []}
-    for seed in range(10):
-        backend, mitigator = calibrated_reference(100, seed)
+    for seed in range(seeds):
+        backend, mitigator = calibrated_reference(size, seed)
         rng, peer = np.random.default_rng(seed), m3_for(mitigator)
         for name, strings in zip(
             results,
-            [np.repeat([[0], [1]], 100, axis=1), rng.integers(0, 2, (64, 100))],
+            [np.repeat([[0], [1]], size, axis=1), rng.integers(0, 2, (64, size))],
             strict=True,
         ):
             ideal = dict.fromkeys(integer_keys(to_counts(strings)), 1 / len(strings))
             counts = to_counts(
-                backend.read_out(strings[rng.integers(0, len(strings), 10_000)], seed=rng)
+                backend.read_out(strings[rng.integers(0, len(strings), shots)], seed=rng)
             )
-            raw = {key: count / 10_000 for key, count in integer_keys(counts).items()}
+            raw = {key: count / shots for key, count in integer_keys(counts).items()}
             m3 = max(
                 fidelity(
                     integer_keys(
                         peer.apply_correction(
-                            counts, range(100), distance=distance
+                            counts, range(size), distance=distance
                         ).nearest_probability_distribution()
                     ),
                     ideal,
@@ -60,7 +58,7 @@ def peaked_states():
         worst = np.min(rows, axis=0)[2]
         figure = f"{np.mean(rows, axis=0).round(3)}; worst projection {worst:.3f}"
         report(
-            f"100 qubits, {name}, fidelity: raw, M3, projection, Bayesian",
+            f"{size} qubits, {name}, fidelity: raw, M3, projection, Bayesian",
             figure,
             0.9 if name == "GHZ" else None,
             worst > 0.9,
@@ -93,25 +91,25 @@ def spread_out(size, shots):
     )
 
 
-def parities():
+def parities(size=100, seeds=20, weights=(1, 2, 10, 40), shots=20_000):
     """On a GHZ state and on random basis states, with the support on qubits that have crosstalk."""
-    errors = {(state, weight): [] for state in ("GHZ", "basis") for weight in WEIGHTS}
-    for seed in range(20):
-        backend, mitigator = calibrated_reference(100, seed)
+    errors = {(state, weight): [] for state in ("GHZ", "basis") for weight in weights}
+    for seed in range(seeds):
+        backend, mitigator = calibrated_reference(size, seed)
         rng, peer = np.random.default_rng(seed), m3_for(mitigator)
         product = PairCorrelatedMitigator.from_local(mitigator.to_local(), shots=64 * 4096)
         affected = [
             *backend.joint_flips[0][0],
             *(qubit for qubit, _, _ in backend.spectator_effects),
         ]
-        order = list(dict.fromkeys([*affected, *rng.permutation(100).tolist()]))
+        order = list(dict.fromkeys([*affected, *rng.permutation(size).tolist()]))
         for state, states in [
-            ("GHZ", ghz_states(100, 20_000, rng)),
-            ("basis", np.tile(rng.integers(0, 2, 100), (20_000, 1))),
+            ("GHZ", ghz_states(size, shots, rng)),
+            ("basis", np.tile(rng.integers(0, 2, size), (shots, 1))),
         ]:
             bits = backend.read_out(states, seed=rng)
             counts = to_counts(bits)
-            for weight in WEIGHTS:
+            for weight in weights:
                 support = order[2:3] if weight == 1 else order[:weight]
                 ideal = np.mean((-1.0) ** states[:, support].sum(axis=1))
                 values = [
@@ -137,24 +135,24 @@ def parities():
         )
 
 
-def local_against_dense():
+def local_against_dense(size=12):
     rng = np.random.default_rng(0)
     devices = {
-        "reference": reference_backend(12),
-        "all linked at 1%": linked_chain(12, 0.01),
-        "all linked at 5%": linked_chain(12, 0.05),
+        "reference": reference_backend(size),
+        "all linked at 1%": linked_chain(size, 0.01),
+        "all linked at 5%": linked_chain(size, 0.05),
     }
     for name, backend in devices.items():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SpamPairsWarning)
             worst = worst_local_error(calibrate(backend), true_matrix(backend), rng)
-        report(f"12 qubits, {name}, local against dense: probability, expectation value", worst)
+        report(f"{size} qubits, {name}, local against dense: probability, expectation value", worst)
 
 
-def coverage(size, calibration_shots, shots):
+def coverage(size, calibration_shots, shots, repeats):
     """Each repeat has a new device, calibration, state and data."""
     covered = []
-    for seed in range(200):
+    for seed in range(repeats):
         backend, rng = reference_backend(size, seed=seed), np.random.default_rng(seed)
         mitigator = calibrate(backend, calibration_shots, default_labels(size))
         strings = rng.integers(0, 2, (2, size))
@@ -183,11 +181,11 @@ def coverage(size, calibration_shots, shots):
     report(name, shares, "0.90 to 0.99", ((shares >= 0.9) & (shares <= 0.99)).all())
 
 
-def crowded_peaks(shots=200_000):
+def crowded_peaks(sizes=(53, 100), seeds=3, shots=200_000):
     """The two peaks of a GHZ state, from the distribution and from ``expectation_value``."""
-    for size in (53, 100):
+    for size in sizes:
         rows, warned = [], 0
-        for seed in range(3):
+        for seed in range(seeds):
             backend, rng = crowded_backend(size, seed=seed), np.random.default_rng(seed)
             mitigator, states = calibrate(backend), ghz_states(size, shots, rng)
             counts = to_counts(backend.read_out(states, seed=rng))
@@ -207,18 +205,28 @@ def crowded_peaks(shots=200_000):
         report("  distributions that gave a warning", warned)
 
 
-def spread_out_states():
-    spread_out(100, 10_000)
-    spread_out(20, 10_000)
+def spread_out_states(sizes=(100, 20), shots=10_000):
+    for size in sizes:
+        spread_out(size, shots)
 
 
-def error_bars():
-    for size in (10, 42):
-        coverage(size, 4096, 10_000)
-        coverage(size, 100, 1_000_000)
+def error_bars(sizes=(10, 42), budgets=((4096, 10_000), (100, 1_000_000)), repeats=200):
+    for size in sizes:
+        for calibration_shots, shots in budgets:
+            coverage(size, calibration_shots, shots, repeats)
+
+
+def main(tiny=False):
+    parts = {
+        peaked_states: {"size": 8, "seeds": 1, "shots": 200},
+        spread_out_states: {"sizes": [8], "shots": 200},
+        parities: {"size": 8, "seeds": 2, "weights": [1, 2], "shots": 200},
+        local_against_dense: {"size": 3},
+        crowded_peaks: {"sizes": [6], "seeds": 1, "shots": 200},
+        error_bars: {"sizes": [10, 11], "budgets": [(50, 200)], "repeats": 1},
+    }
+    run_parts(tiny, parts)
 
 
 if __name__ == "__main__":
-    run_parts(
-        peaked_states, spread_out_states, parities, local_against_dense, crowded_peaks, error_bars
-    )
+    main()

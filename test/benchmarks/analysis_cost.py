@@ -12,19 +12,19 @@ from ..support.shot_states import to_bit_array
 from .common import peak_megabytes, report, seconds
 
 
-def thousand_qubits():
-    rng = np.random.default_rng(0)
-    ends = rng.permutation(1000)[:360].reshape(-1, 2).tolist()
+def long_chain(size):
+    rng, spectators = np.random.default_rng(0), size * 128 // 1000
+    ends = rng.permutation(size)[: size * 18 // 100 * 2].reshape(-1, 2).tolist()
     return CorrelatedReadoutBackend(
-        rng.uniform([0.003, 0.01], [0.015, 0.04], (1000, 2)),
-        spectator_effects=[(i, j, rng.uniform(0.01, 0.05)) for i, j in ends[:128]],
-        joint_flips=[(pair, rng.uniform(0.005, 0.03)) for pair in ends[128:]],
-        coupling_map=chain(1000),
+        rng.uniform([0.003, 0.01], [0.015, 0.04], (size, 2)),
+        spectator_effects=[(i, j, rng.uniform(0.01, 0.05)) for i, j in ends[:spectators]],
+        joint_flips=[(pair, rng.uniform(0.005, 0.03)) for pair in ends[spectators:]],
+        coupling_map=chain(size),
         seed=0,
     )
 
 
-def measure(backend, shots, has_goal):
+def measure(backend, shots, has_goal, plot=True):
     experiment = PairCorrelatedReadoutExperiment(backend=backend)
     pubs = []
     for circuit in experiment.circuits():
@@ -35,7 +35,7 @@ def measure(backend, shots, has_goal):
     # This is what the framework does with a finished Sampler job.
     ingest = seconds(lambda: data._add_result_data(PrimitiveResult(pubs), "job"), 1)
 
-    def analyse(plot=True):
+    def analyse():
         return PairCorrelatedMitigator.from_experiment_data(
             experiment.analysis.run(data, replace_results=True, plot=plot)
         )
@@ -52,7 +52,14 @@ def measure(backend, shots, has_goal):
     )
 
 
-if __name__ == "__main__":
+def main(tiny=False):
+    if tiny:
+        measure(long_chain(4), 100, True, plot=False)
+        return
     measure(reference_backend(), 4096, True)
     measure(reference_backend(), 40_960, False)
-    measure(thousand_qubits(), 4096, False)
+    measure(long_chain(1000), 4096, False)
+
+
+if __name__ == "__main__":
+    main()

@@ -13,7 +13,14 @@ from .common import parity, report, run_parts, trex, twirled_shots
 from .recordings import design
 
 BUDGET = 20_000
-WEIGHTS = (2, 10, 20)
+# From which recording to which, and with how many seeds.
+REFRESHES = [
+    (TORONTO, TORONTO, 2),
+    (HANOI_10K, HANOI_10K, 4),
+    (HANOI_100K, HANOI_100K, 4),
+    (HANOI_10K, HANOI_100K, 4),
+    (HANOI_100K, HANOI_10K, 4),
+]
 
 
 def subsample(block, states, rng):
@@ -62,16 +69,10 @@ def refresh_one(old, new, seed, rng):
     return errors, np.mean(covered, axis=0)
 
 
-def refresh():
-    for source, target, seeds in [
-        (TORONTO, TORONTO, 2),
-        (HANOI_10K, HANOI_10K, 4),
-        (HANOI_100K, HANOI_100K, 4),
-        (HANOI_10K, HANOI_100K, 4),
-        (HANOI_100K, HANOI_10K, 4),
-    ]:
+def refresh(refreshes=REFRESHES, most_blocks=None):
+    for source, target, seeds in refreshes:
         olds, news = recording(source).blocks(), recording(target).blocks()
-        pairs = list(zip(np.roll(olds, len(olds) // 2), news, strict=True))
+        pairs = list(zip(np.roll(olds, len(olds) // 2), news, strict=True))[:most_blocks]
         rng = np.random.default_rng(0)
         rows = [refresh_one(old, new, seed, rng) for seed in range(seeds) for old, new in pairs]
         errors, covered = (np.mean(each, axis=0) for each in zip(*rows, strict=True))
@@ -84,37 +85,37 @@ def refresh():
         report("  coverage: old, refreshed", covered.round(3), 0.9, covered[1] >= 0.9)
 
 
-def whole_chip(seeds=10):
+def whole_chip(size=156, seeds=10):
     hits, invented, covered = [], 0, []
     for seed in range(seeds):
-        backend, rng = reference_backend(seed=seed), np.random.default_rng(seed)
+        backend, rng = reference_backend(size, seed=seed), np.random.default_rng(seed)
         mitigator = calibrate(backend, BUDGET // 128)
         kinds = list(zip(planted(backend), found(mitigator), strict=True))
         hits.append(sum(len(true & ours) for true, ours in kinds))
         invented += sum(len(ours - true) for true, ours in kinds)
         for effect, pair in zip(backend.spectator_effects, backend.joint_flips * 3, strict=False):
-            states = np.tile(rng.integers(0, 2, 156, dtype=np.uint8), (10_000, 1))
+            states = np.tile(rng.integers(0, 2, size, dtype=np.uint8), (10_000, 1))
             data = to_bit_array(backend.read_out(states))
             row = []
             for support in (
                 [effect[0]],
                 list(pair[0]),
-                rng.choice(156, 2, False),
-                rng.choice(156, 10, False),
+                rng.choice(size, 2, False),
+                rng.choice(size, 10, False),
             ):
                 mean, error = mitigator.expectation_value(data, qubits=support, clbits=support)
                 row.append(abs(mean - parity(states[:1], support)[0]) < 1.96 * error)
             covered.append(row)
     figure = f"{np.mean(hits)} of 28 (fewest {min(hits)}), {invented} invented in all"
-    report("156 qubits, effects found", figure, 26, np.mean(hits) >= 26)
+    report(f"{size} qubits, effects found", figure, 26, np.mean(hits) >= 26)
     shares = np.mean(covered, axis=0)
     label = "  coverage: Z with a spectator, ZZ of a pair, any ZZ, weight 10"
     report(label, shares.round(3), "0.90 to 0.99", ((shares >= 0.9) & (shares <= 0.99)).all())
 
 
-def beside_trex(size=24, devices=60):
+def beside_trex(size=24, devices=60, weights=(2, 10, 20)):
     """Each error is relative to the true parity, on GHZ states and on random basis states."""
-    errors, covered = {weight: [] for weight in WEIGHTS}, {weight: [] for weight in WEIGHTS}
+    errors, covered = {weight: [] for weight in weights}, {weight: [] for weight in weights}
     zeros = np.zeros((BUDGET, size), dtype=np.uint8)
     for seed in range(devices):
         backend, rng = crowded_backend(size, seed=seed), np.random.default_rng(seed)
@@ -130,7 +131,7 @@ def beside_trex(size=24, devices=60):
                 [twirled_shots(backend, x, masks, rng) for x in (states, zeros)]
                 for masks in (32, BUDGET)
             ]
-            for weight in WEIGHTS:
+            for weight in weights:
                 start = rng.integers(size - weight + 1)
                 support = list(range(start, start + weight))
                 truth = parity(states[:1], support)[0]
@@ -161,5 +162,14 @@ def beside_trex(size=24, devices=60):
         report("  our coverage", round(np.mean(covered[weight]), 3))
 
 
+def main(tiny=False):
+    parts = {
+        refresh: {"refreshes": [(HANOI_10K, HANOI_10K, 1)], "most_blocks": 1},
+        whole_chip: {"size": 10, "seeds": 1},
+        beside_trex: {"size": 4, "devices": 1, "weights": [2]},
+    }
+    run_parts(tiny, parts)
+
+
 if __name__ == "__main__":
-    run_parts(refresh, whole_chip, beside_trex)
+    main()

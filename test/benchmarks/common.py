@@ -5,10 +5,13 @@ import time
 import tracemalloc
 import warnings
 from contextlib import contextmanager
+from importlib.util import find_spec
 
 import numpy as np
 
 from qiskit_spam_pairs import SpamPairsWarning
+
+from ..support.hardware import DATA
 
 
 def report(name, value, goal=None, met=None):
@@ -66,12 +69,31 @@ def integer_keys(distribution):
     return {int(key, 2): float(value) for key, value in distribution.items()}
 
 
-def run_parts(*parts):
-    """Run the parts named on the command line, or all of them."""
-    by_name = {part.__name__: part for part in parts}
-    with quietly():
-        for name in sys.argv[1:] or by_name:
-            by_name[name]()
+def run_parts(tiny, *parts):
+    """Run the parts named on the command line, or all of them.
+
+    ``parts`` maps each function to the arguments that make it tiny. A part that lacks its data or
+    its peer does not keep the later ones from running.
+    """
+    tiny, parts = (False, dict.fromkeys([tiny, *parts])) if callable(tiny) else (tiny, *parts)
+    by_name, lacking = {part.__name__: part for part in parts}, None
+    for part in parts if tiny else map(by_name.__getitem__, sys.argv[1:] or by_name):
+        try:
+            with quietly():
+                part(**parts[part] if tiny else {})
+        except (ModuleNotFoundError, SystemExit) as error:
+            if not is_lack(error):
+                raise
+            lacking = error
+    if lacking:
+        raise lacking
+
+
+def is_lack(error):
+    """Whether recorded data or a whole peer is absent. A module that has moved is a fault."""
+    if isinstance(error, ModuleNotFoundError):
+        return bool(error.name) and find_spec(error.name.partition(".")[0]) is None
+    return str(DATA) in str(error)
 
 
 def parity(bits, support):

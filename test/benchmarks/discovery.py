@@ -16,14 +16,12 @@ from ..support.devices import (
     run,
     true_matrix,
 )
-from .common import report
-
-SEEDS = range(20)
+from .common import report, run_parts
 
 
-def recovery(name, make, allowed, goal):
+def recovery(name, make, allowed, goal, seeds):
     successes, missed, invented, no_memory = 0, 0, 0, 0
-    for seed in SEEDS:
+    for seed in range(seeds):
         backend = make(seed)
         mitigator = calibrate(backend)
         no_memory += not np.any(list(mitigator.preparation_errors.values()))
@@ -34,19 +32,30 @@ def recovery(name, make, allowed, goal):
         )
         successes += lost == 0 and extra <= allowed
         missed, invented = missed + lost, invented + extra
-    figure = f"{successes} of {len(SEEDS)} seeds; in all, {missed} missed and {invented} invented"
+    figure = f"{successes} of {seeds} seeds; in all, {missed} missed and {invented} invented"
     report(name, figure, goal, successes >= goal)
-    report("  no reset memory reported", f"{no_memory} of {len(SEEDS)} seeds", 19, no_memory >= 19)
+    report("  no reset memory reported", f"{no_memory} of {seeds} seeds", 19, no_memory >= 19)
 
 
-def plain(seed, **effects):
-    return CorrelatedReadoutBackend(reference_backend(seed=seed).flip_rates, seed=seed, **effects)
+def recoveries(size=156, seeds=20):
+    def plain(seed, **effects):
+        rates = reference_backend(size, seed=seed).flip_rates
+        return CorrelatedReadoutBackend(rates, seed=seed, **effects)
+
+    def two_spectators(seed):
+        spectators = size * 25 // 78 + seed, size * 25 // 26 - seed
+        return plain(seed, spectator_effects=[(seed, spectators, 0.02)])
+
+    recovery("Reference device", lambda seed: reference_backend(size, seed=seed), 2, 19, seeds)
+    recovery("Independent noise", plain, 0, 18, seeds)
+    recovery("No noise", lambda _: CorrelatedReadoutBackend([(0, 0)] * size), 0, 18, seeds)
+    recovery("Two spectators together", two_spectators, 2, 19, seeds)
 
 
-def far_spectator():
-    backend = melbourne(12, offset=4)
+def far_spectator(size=12):
+    backend = melbourne(size, offset=size // 3)
     mitigator, truth = run(backend), true_matrix(backend)
-    held_out = np.setdiff1d(np.arange(4096), [int(label, 2) for label in default_labels(12)])
+    held_out = np.setdiff1d(np.arange(2**size), [int(label, 2) for label in default_labels(size)])
     noise = np.sqrt((truth * (1 - truth))[:, held_out].sum(axis=0).mean() / 4096)
     measured = np.random.default_rng(0).multinomial(4096, truth.T).T / 4096
     errors = [
@@ -56,16 +65,16 @@ def far_spectator():
     figure = f"found {found(mitigator)}; {errors[0]:.2f} times shot noise from measured columns"
     figure += f", {errors[1]:.2f} from the truth"
     report(
-        "The paper's qubits in a 12-qubit chain",
+        f"The paper's qubits in a {size}-qubit chain",
         figure,
         1.5,
         errors[0] < 1.5 and found(mitigator) == planted(backend),
     )
 
 
-def drift(size):
+def drift(size, seeds):
     clean = 0
-    for seed in SEEDS:
+    for seed in range(seeds):
         counts, labels = {}, default_labels(size)
         rates = reference_backend(size, seed=seed).flip_rates.copy()
         for time, label in enumerate(labels):
@@ -76,20 +85,23 @@ def drift(size):
         clean += found(PairCorrelatedMitigator.from_counts(counts)) == (set(), set())
     report(
         f"One of {size} qubits drifts by 3%",
-        f"no crosstalk reported in {clean} of {len(SEEDS)} seeds",
+        f"no crosstalk reported in {clean} of {seeds} seeds",
     )
+
+
+def drifts(sizes=(8, 40), seeds=20):
+    for size in sizes:
+        drift(size, seeds)
+
+
+def main(tiny=False):
+    parts = {
+        recoveries: {"size": 4, "seeds": 1},
+        far_spectator: {"size": 8},
+        drifts: {"sizes": [4], "seeds": 1},
+    }
+    run_parts(tiny, parts)
 
 
 if __name__ == "__main__":
-    recovery("Reference device", lambda seed: reference_backend(seed=seed), 2, 19)
-    recovery("Independent noise", plain, 0, 18)
-    recovery("No noise", lambda seed: CorrelatedReadoutBackend([(0, 0)] * 156), 0, 18)
-    recovery(
-        "Two spectators together",
-        lambda seed: plain(seed, spectator_effects=[(seed, (50 + seed, 150 - seed), 0.02)]),
-        2,
-        19,
-    )
-    far_spectator()
-    drift(8)
-    drift(40)
+    main()

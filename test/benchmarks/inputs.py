@@ -37,14 +37,14 @@ def post_selection(size=6, devices=100):
     report(label, shares.round(3), "0.90 to 0.99", ((shares >= 0.9) & (shares <= 0.99)).all())
 
 
-def tomography(seeds=10):
+def tomography(seeds=10, shots=20_000):
     target, rows = Statevector(bell(0)), []
     truth = state_fidelity(Statevector(bell(0.57)), target)
     for seed in range(seeds):
         backend = CorrelatedReadoutBackend(
             [(0.01, 0.03)] * 2, joint_flips=[((0, 1), 0.05)], seed=seed
         )
-        mitigator, row = calibrate(backend, 20_000), []
+        mitigator, row = calibrate(backend, shots), []
         for basis in (
             mitigator.to_measurement_basis(),
             PauliMeasurementBasis(mitigator=mitigator.to_local()),
@@ -52,7 +52,7 @@ def tomography(seeds=10):
             experiment = StateTomography(bell(0.57), measurement_basis=basis, target=target)
             # By default the state is made positive, which hides an overcorrected pure state.
             for is_rescaled in (False, True):
-                found = results(experiment, backend, 20_000, rescale_positive=is_rescaled)
+                found = results(experiment, backend, shots, rescale_positive=is_rescaled)
                 row.append((target.data.conj() @ found["state"].data @ target.data).real)
         rows.append(row)
     worst = abs(np.array(rows)[:, :2] - truth).max()
@@ -61,5 +61,9 @@ def tomography(seeds=10):
     report(label, figure, 0.01, worst < 0.01)
 
 
+def main(tiny=False):
+    run_parts(tiny, {post_selection: {"devices": 1}, tomography: {"seeds": 1, "shots": 100}})
+
+
 if __name__ == "__main__":
-    run_parts(post_selection, tomography)
+    main()

@@ -31,11 +31,11 @@ def unchanged(first, *_):
     return first
 
 
-def drift():
+def drift(names=(HANOI_10K, HANOI_100K), states=range(1024)):
     def measure():
-        runs = [recording(name) for name in (HANOI_10K, HANOI_100K)]
+        runs = [recording(name) for name in names]
         return [
-            scaled_frobenius_norm(judged.predicted_by(fitted.fit(range(1024))) - judged.matrix)
+            scaled_frobenius_norm(judged.predicted_by(fitted.fit(states)) - judged.matrix)
             for fitted, judged in (runs, runs[::-1])
         ]
 
@@ -43,50 +43,64 @@ def drift():
     compare(name, measure, "fitting.flip_rates._refit_if_drifting", unchanged)
 
 
-def tables():
+def tables(source=TORONTO, count=6, most_blocks=None):
     def measure():
-        chosen = designs(recording(TORONTO).qubits[-8:], 6)
-        return [block_errors(TORONTO, states, False)[:, 2].mean() for states in chosen]
+        chosen = designs(recording(source).qubits[-8:], count)
+        return [block_errors(source, each, False, most_blocks)[:, 2].mean() for each in chosen]
 
     name = "Tables of spectators: error of T on Toronto's blocks, with the order withheld"
     compare(name, measure, "fitting.pattern_search._promising_tables", lambda *_: ())
 
 
-def bursts():
+def bursts(size=24, seeds=3, **options):
     def measure():
-        return [one_split(24, seed)[2][0] for seed in range(3)]
+        return [one_split(size, seed, **options)[2][0] for seed in range(seeds)]
 
-    name = "Bursts: distance on 24 qubits of Sycamore"
+    name = f"Bursts: distance on {size} qubits of Sycamore"
     compare(name, measure, "calibration.from_moments.find_bursts", lambda _: None)
 
 
-def weak_spectators():
+def weak_spectators(seeds=3, **options):
     def measure():
-        return [one_split(12, seed)[0][0] for seed in range(3)]
+        return [one_split(12, seed, **options)[0][0] for seed in range(seeds)]
 
     name = "Single weak spectators: rms error on 12 qubits of Sycamore"
     compare(name, measure, "fitting.sparse_fit.with_weak_spectators", unchanged)
 
 
-def parity_biases(shots, devices=20):
+def parity_biases(calibration_shots, size=24, devices=20, shots=500_000):
     for seed in range(devices):
-        backend, rng = crowded_backend(24, seed=seed), np.random.default_rng(seed)
-        readings = backend.read_out(ghz_states(24, 500_000, rng), seed=rng)
+        backend, rng = crowded_backend(size, seed=seed), np.random.default_rng(seed)
+        readings = backend.read_out(ghz_states(size, shots, rng), seed=rng)
         data = to_bit_array(readings)
-        yield calibrate(backend, shots).expectation_value(data, qubits=range(20))[0] - 1
+        mitigator = calibrate(backend, calibration_shots)
+        yield mitigator.expectation_value(data, qubits=range(size - 4))[0] - 1
 
 
-def weak_pairs():
+def weak_pairs(**sizes):
     name = "Weak pairs: bias of a parity of weight 20 on the crowded device, 20,000 shots"
     function = "fitting.sparse_fit.with_weak_pairs"
-    compare(name, lambda: list(parity_biases(20_000 // 128)), function, unchanged)
+    compare(name, lambda: list(parity_biases(20_000 // 128, **sizes)), function, unchanged)
 
 
-def overlap():
+def overlap(**sizes):
     name = "The overlap: bias of a parity of weight 20 on the crowded device, default shots"
     function = "fitting.clusters._overlap"
-    compare(name, lambda: list(parity_biases(4096)), function, lambda *_: 0.0)
+    compare(name, lambda: list(parity_biases(4096, **sizes)), function, lambda *_: 0.0)
+
+
+def main(tiny=False):
+    simulated = {"size": 6, "devices": 1, "shots": 200}
+    parts = {
+        drift: {"names": [HANOI_10K] * 2, "states": range(0, 1024, 33)},
+        tables: {"source": HANOI_10K, "count": 1, "most_blocks": 1},
+        bursts: {"size": 12, "seeds": 1, "most_folds": 1},
+        weak_spectators: {"seeds": 1, "most_folds": 1},
+        weak_pairs: simulated,
+        overlap: simulated,
+    }
+    run_parts(tiny, parts)
 
 
 if __name__ == "__main__":
-    run_parts(drift, tables, bursts, weak_spectators, weak_pairs, overlap)
+    main()

@@ -3,38 +3,39 @@
 from collections import defaultdict
 
 import numpy as np
-from qiskit_mitigation import TREX
 
 from qiskit_spam_pairs.testing import crowded_backend
 
 from ..support.devices import calibrate, default_labels, ghz_states
 from .common import parity, report, run_parts, trex, twirled_shots
 
-SIZE, WEIGHTS, DEVICES, SUPPORTS = 24, (2, 10, 20), 10, 10
-SHOTS, SHOTS_FOR_THE_TRUTH = 20_000, 2_000_000
+SHOTS = 20_000
 
 
-def trials():
+def trials(size=24, weights=(2, 10, 20), devices=10, repeats=10):
     """A crowded device, our maps from a long and a short calibration, and random supports."""
-    for seed in range(DEVICES):
-        backend, rng = crowded_backend(SIZE, seed=seed), np.random.default_rng(seed)
-        shots = {"default calibration": 4096, "20,000 shots": SHOTS // len(default_labels(SIZE))}
+    for seed in range(devices):
+        backend, rng = crowded_backend(size, seed=seed), np.random.default_rng(seed)
+        shots = {"default calibration": 4096, "20,000 shots": SHOTS // len(default_labels(size))}
         maps = {
             name: calibrate(backend, each, seed=seed).to_pauli_lindblad_map()
             for name, each in shots.items()
         }
-        supports = [rng.permutation(SIZE)[:w].tolist() for w in WEIGHTS for _ in range(SUPPORTS)]
+        supports = [rng.permutation(size)[:w].tolist() for w in weights for _ in range(repeats)]
         yield backend, maps, supports, rng
 
 
 def factor(noise, support):
-    return TREX.calculate_trex_factor(noise, "".join("IZ"[q in support] for q in range(SIZE))[::-1])
+    from qiskit_mitigation import TREX
+
+    label = "".join("IZ"[qubit in support] for qubit in reversed(range(noise.num_qubits)))
+    return TREX.calculate_trex_factor(noise, label)
 
 
-def fidelities():
+def fidelities(shots_for_the_truth=2_000_000, **sizes):
     errors = defaultdict(list)
-    for backend, maps, supports, rng in trials():
-        zeros = np.zeros((SHOTS_FOR_THE_TRUTH, SIZE), np.uint8)
+    for backend, maps, supports, rng in trials(**sizes):
+        zeros = np.zeros((shots_for_the_truth, backend.num_qubits), np.uint8)
         flips = twirled_shots(backend, zeros, len(zeros), rng)
         for support in supports:
             truth = parity(flips, support).mean()
@@ -48,13 +49,14 @@ def fidelities():
         )
 
 
-def in_trex():
+def in_trex(**sizes):
     """Parities of GHZ states, which are 1. The peers calibrate with 20,000 shots too."""
     errors = defaultdict(list)
-    for backend, maps, supports, rng in trials():
+    for backend, maps, supports, rng in trials(**sizes):
+        size = backend.num_qubits
         data, calibration = (
             twirled_shots(backend, states, SHOTS, rng)
-            for states in (ghz_states(SIZE, SHOTS, rng), np.zeros((SHOTS, SIZE), np.uint8))
+            for states in (ghz_states(size, SHOTS, rng), np.zeros((SHOTS, size), np.uint8))
         )
         for support in supports:
             raw, (stock, measured) = parity(data, support).mean(), trex(data, calibration, support)
@@ -68,5 +70,10 @@ def in_trex():
         report(f"TREX with {name}, weight {weight}", figure)
 
 
+def main(tiny=False):
+    sizes = {"size": 4, "weights": [2], "devices": 1, "repeats": 1}
+    run_parts(tiny, {fidelities: sizes | {"shots_for_the_truth": 1000}, in_trex: sizes})
+
+
 if __name__ == "__main__":
-    run_parts(fidelities, in_trex)
+    main()

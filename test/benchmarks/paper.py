@@ -11,18 +11,18 @@ from qiskit_spam_pairs.testing import reference_backend
 
 from ..support import reference
 from ..support.devices import calibration_counts, chain, melbourne, run
-from ..support.hardware import DATA, TORONTO, recording
-from .common import peak_megabytes, report, seconds
+from ..support.hardware import HANOI_10K, TORONTO, recording
+from .common import peak_megabytes, report, run_parts, seconds
 
 
-def dense_cost():
-    mitigator = run(reference_backend(10), neighborhoods=1, design="filtered", shots=500)
+def dense_cost(size=10, largest=13):
+    mitigator = run(reference_backend(size), neighborhoods=1, design="filtered", shots=500)
     model = calibration_of(mitigator).model
-    states = np.arange(1024)[:, None] >> np.arange(10) & 1
+    states = np.arange(2**size)[:, None] >> np.arange(size) & 1
     reads_zero = 1 - abs(states - model.flip_rates(states)).T
     covariances = {
         (i, j): pair.at(states) * (-1.0) ** (states[:, i] + states[:, j])
-        for (i, j), pair in zip(combinations(range(10), 2), model.pairs, strict=True)
+        for (i, j), pair in zip(combinations(range(size), 2), model.pairs, strict=True)
     }
     difference = abs(
         mitigator.assignment_matrix() - reference.vectorised_t_est(reads_zero, covariances)
@@ -32,11 +32,16 @@ def dense_cost():
     figure = (
         f"{literal / ours:.0f} times faster ({ours * 1e3:.1f} ms), differing by {difference:.0e}"
     )
-    report("T_est, n = 10, against the vectorised formula", figure, "20", literal > 20 * ours)
+    report(f"T_est, n = {size}, against the vectorised formula", figure, "20", literal > 20 * ours)
 
-    mitigator = run(reference_backend(13), neighborhoods=1, design="filtered", shots=100)
-    ratio = peak_megabytes(mitigator.assignment_matrix) / (8 * 4**13 / 1e6)
-    report("T_est, n = 13, peak memory over the matrix", f"{ratio:.2f}", "under 1.5", ratio < 1.5)
+    mitigator = run(reference_backend(largest), neighborhoods=1, design="filtered", shots=100)
+    ratio = peak_megabytes(mitigator.assignment_matrix) / (8 * 4**largest / 1e6)
+    report(
+        f"T_est, n = {largest}, peak memory over the matrix",
+        f"{ratio:.2f}",
+        "under 1.5",
+        ratio < 1.5,
+    )
 
 
 def four_qubits():
@@ -55,16 +60,18 @@ def four_qubits():
         report(f"Simulated Melbourne, {name}", f"{miss:.2g}", f"{low} to {high}", low < miss < high)
 
 
-def toronto():
-    block = recording(TORONTO).blocks()[0]
+def recorded(name=TORONTO):
+    block = recording(name).blocks()[0]
     mitigator = run(block.replay(), neighborhoods="all", design="filtered")
     for kind in ("est", "mean"):
         miss = scaled_frobenius_norm(transition_matrix(mitigator, kind) - block.matrix)
-        report(f"First Toronto block, whole register, T_{kind}", f"{miss:.2e}")
+        report(f"First block of {name}, whole register, T_{kind}", f"{miss:.2e}")
+
+
+def main(tiny=False):
+    parts = {dense_cost: {"size": 3, "largest": 3}, four_qubits: {}, recorded: {"name": HANOI_10K}}
+    run_parts(tiny, parts)
 
 
 if __name__ == "__main__":
-    dense_cost()
-    four_qubits()
-    if DATA.is_dir():
-        toronto()
+    main()

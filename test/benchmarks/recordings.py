@@ -17,13 +17,15 @@ def design(qubits, seed=0, **options):
 def designs(qubits, count):
     """Half differ in their seed, and half in the labels of the qubits, which seed them too."""
     labels = [range(8 * k, 8 * k + len(qubits)) for k in range(count // 2)]
-    return [design(each) for each in labels] + [design(qubits, s) for s in range(count // 2)]
+    return [design(each) for each in labels] + [
+        design(qubits, s) for s in range(count - len(labels))
+    ]
 
 
-def block_errors(name, states, knows_order):
+def block_errors(name, states, knows_order, most_blocks=None):
     """Per block, the error of T: of the product model without and with the order, and ours."""
     held_out, rows = np.setdiff1d(np.arange(256), states), []
-    for block in recording(name).blocks():
+    for block in recording(name).blocks()[:most_blocks]:
         models = [block.columns_of(block.product_model(states, known)) for known in (False, True)]
         models.append(block.predicted_by(block.fit(states, knows_order=knows_order)))
         noise = block.matrix * (1 - block.matrix) / block.counts[:, 0].sum()
@@ -32,10 +34,10 @@ def block_errors(name, states, knows_order):
     return np.array(rows)
 
 
-def blocks():
-    for name, count in [(TORONTO, 20), (HANOI_10K, 4), (HANOI_100K, 4)]:
+def blocks(counts=((TORONTO, 20), (HANOI_10K, 4), (HANOI_100K, 4)), most_blocks=None):
+    for name, count in counts:
         chosen = designs(recording(name).qubits[-8:], count)
-        errors = np.array([block_errors(name, states, True) for states in chosen])
+        errors = np.array([block_errors(name, states, True, most_blocks) for states in chosen])
         means = errors.mean(axis=1)
         gains = means[:, 1] / means[:, 2]
         label = "product model, product model with memory, ours, shot noise"
@@ -46,17 +48,17 @@ def blocks():
         report(f"  gain, memory given to both, {count} designs", figure, goal, gains.min() >= 6.5)
 
 
-def unknown_order():
-    chosen = designs(recording(TORONTO).qubits[-8:], 20)
-    means = np.array([block_errors(TORONTO, states, False).mean(axis=0) for states in chosen])
+def unknown_order(name=TORONTO, count=20, most_blocks=None):
+    chosen = designs(recording(name).qubits[-8:], count)
+    means = np.mean([block_errors(name, states, False, most_blocks) for states in chosen], axis=1)
     gains = means[:, 0] / means[:, 2]
-    report(f"{TORONTO}, gain with the order withheld", gains.round(2), 6.5, gains.min() >= 6.5)
+    report(f"{name}, gain with the order withheld", gains.round(2), 6.5, gains.min() >= 6.5)
 
 
-def memory():
-    for name in (TORONTO, HANOI_10K, HANOI_100K):
+def memory(names=(TORONTO, HANOI_10K, HANOI_100K), step=1):
+    for name in names:
         data = recording(name)
-        mitigator = data.fit(range(len(data.counts)))
+        mitigator = data.fit(range(0, len(data.counts), step))
         chances = {q: round(e, 4) for q, (_, e) in mitigator.preparation_errors.items() if e}
         report(f"{name}, all states, wrong starts after a 1", chances)
         matrices = mitigator.to_local([22]).assignment_matrix(22), mitigator.assignment_matrix([22])
@@ -64,17 +66,17 @@ def memory():
         report("  P(1|0) of qubit 22 in T: averaged over the others, and with them idle", rates)
 
 
-def across_runs():
-    for source, target in [(HANOI_10K, HANOI_100K), (HANOI_100K, HANOI_10K)]:
+def across_runs(names=(HANOI_10K, HANOI_100K), seeds=4):
+    for source, target in dict.fromkeys([names, names[::-1]]):
         fitted, judged, rows = recording(source), recording(target), []
-        for states in (design(fitted.qubits, seed) for seed in range(4)):
+        for states in (design(fitted.qubits, seed) for seed in range(seeds)):
             models = [judged.columns_of(fitted.product_model(states, k)) for k in (False, True)]
             models.append(judged.predicted_by(fitted.fit(states)))
             rows.append([scaled_frobenius_norm(model - judged.matrix) for model in models])
         figure = f"{np.mean(rows, axis=0).round(4)}; ours over the second by design"
         figure += f" {(np.array(rows)[:, 2] / np.array(rows)[:, 1]).round(2)}"
         report(f"{source} to {target}, 128 circuits: product, with memory, ours", figure)
-    runs = (recording(name) for name in (HANOI_10K, HANOI_100K))
+    runs = (recording(name) for name in names)
     table = compare_calibrations(*(run.fit(design(run.qubits)) for run in runs))
     report("Changes between the Hanoi runs", len(table))
 
@@ -120,19 +122,20 @@ def mixture_errors(block, knows_order, rng):
     return rows[0], np.mean(rows[1:], axis=0)
 
 
-def mixtures():
+def mixtures(name=TORONTO, most_blocks=None):
     for order, knows_order in [("known", True), ("withheld", False)]:
         rng = np.random.default_rng(0)
-        errors = [mixture_errors(each, knows_order, rng) for each in recording(TORONTO).blocks()]
+        chosen = recording(name).blocks()[:most_blocks]
+        errors = [mixture_errors(each, knows_order, rng) for each in chosen]
         for kind, means in zip(["GHZ", "sparse"], np.mean(errors, axis=0).round(4), strict=True):
             label = "distance: raw; local, M3, ours; the same projected"
-            report(f"Toronto mixtures, order {order}, {kind}, {label}", means)
+            report(f"{name} mixtures, order {order}, {kind}, {label}", means)
 
 
-def local_against_dense():
-    data, rng = recording(TORONTO), np.random.default_rng(0)
+def local_against_dense(name=TORONTO):
+    data, rng = recording(name), np.random.default_rng(0)
     worst = worst_local_error(data.fit(design(data.qubits)), data.matrix, rng)
-    report("Toronto, 12 qubits, local against dense: probability, expectation value", worst)
+    report(f"{name}, local against dense: probability, expectation value", worst)
 
 
 def worst_local_error(mitigator, truth, rng):
@@ -154,5 +157,17 @@ def worst_local_error(mitigator, truth, rng):
     return [float(f"{value:.1e}") for value in worst]
 
 
+def main(tiny=False):
+    parts = {
+        blocks: {"counts": [(HANOI_10K, 1)], "most_blocks": 1},
+        unknown_order: {"name": HANOI_10K, "count": 1, "most_blocks": 1},
+        memory: {"names": [HANOI_10K], "step": 33},
+        across_runs: {"names": (HANOI_10K, HANOI_10K), "seeds": 1},
+        mixtures: {"name": HANOI_10K, "most_blocks": 1},
+        local_against_dense: {"name": HANOI_10K},
+    }
+    run_parts(tiny, parts)
+
+
 if __name__ == "__main__":
-    run_parts(blocks, unknown_order, memory, across_runs, mixtures, local_against_dense)
+    main()

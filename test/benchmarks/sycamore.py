@@ -29,11 +29,12 @@ def distance(distribution, states):
     return sum(abs(distribution.get(k, 0) - ideal.get(k, 0)) for k in {*distribution, *ideal}) / 2
 
 
-def one_split(size, seed):
+def one_split(size, seed, most_folds=None):
     """Per held-out state the errors of its probability, and per fold the mixture's distances."""
     counts, previous = sycamore(size)
     states, errors, covered, distances = np.array(list(counts)), [], [], []
-    for held_out in np.array_split(np.random.default_rng(seed).permutation(states), FOLDS):
+    folds = np.array_split(np.random.default_rng(seed).permutation(states), FOLDS)
+    for held_out in folds[:most_folds]:
         known = {state: counts[state] for state in counts if state not in held_out}
         ours, matrices = (
             PairCorrelatedMitigator.from_counts(known, previous=previous),
@@ -61,8 +62,9 @@ def one_split(size, seed):
     return np.sqrt(np.mean(np.square(errors), axis=0)), np.mean(covered), np.mean(distances, axis=0)
 
 
-def measure(size, seeds):
-    rms, covered, distances = map(np.array, zip(*(one_split(size, s) for s in seeds), strict=True))
+def measure(size, seeds=3, most_folds=None):
+    splits = [one_split(size, seed, most_folds) for seed in range(seeds)]
+    rms, covered, distances = map(np.array, zip(*splits, strict=True))
     for name, values, goal in [
         ("rms error of the prepared state's probability", rms, RMS_GOALS.get(size)),
         ("distance of the projected mixture", distances, DISTANCE_GOALS.get(size)),
@@ -76,7 +78,14 @@ def measure(size, seeds):
     report("  verdict", [verdict.quality, *(note for note in verdict.notes if "urst" in note)])
 
 
-if __name__ == "__main__":
+def main(tiny=False):
     with quietly():
+        if tiny:
+            measure(12, seeds=1, most_folds=1)
+            return
         for size in map(int, sys.argv[1:] or SYCAMORE_SIZES):
-            measure(size, range(3))
+            measure(size)
+
+
+if __name__ == "__main__":
+    main()

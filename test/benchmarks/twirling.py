@@ -11,17 +11,17 @@ from ..support.devices import experiment, found
 from ..support.ibm_stand_in import Server
 from .common import report
 
-CALIBRATIONS, STATES = 40, 5
+STATES = 5
 OBSERVABLES = {"IIZ": [0], "IZZ": [0, 1], "ZZZ": [0, 1, 2]}
 
 
-def coverage(rates, shots):
+def coverage(rates, shots, calibrations=40):
     """Through IBM's real Sampler. Calibration and data are both twirled, with equal shots."""
     server = Server("lagos", CorrelatedReadoutBackend([rates] * 3))
     backend, rng = server.backend(), np.random.default_rng(0)
     sampler = SamplerV2(backend, options={"twirling": {"enable_measure": True}})
     covered, clean = [], 0
-    for _ in range(CALIBRATIONS):
+    for _ in range(calibrations):
         jobs = experiment(range(3)).submit(sampler=sampler, shots=shots)
         mitigator = PairCorrelatedMitigator.from_jobs(jobs)
         verdict = mitigator.verdict
@@ -49,13 +49,20 @@ def coverage(rates, shots):
     shares = np.mean(covered, axis=0)
     report(
         f"P(1|0), P(0|1) = {rates}, {shots} shots, coverage from results and from counts",
-        f"{shares.round(3)}; {clean} of {CALIBRATIONS} calibrations report no crosstalk or drift",
+        f"{shares.round(3)}; {clean} of {calibrations} calibrations report no crosstalk or drift",
         "0.90 to 0.99",
         ((shares >= 0.9) & (shares <= 0.99)).all(),
     )
 
 
-if __name__ == "__main__":
+def main(tiny=False):
+    if tiny:
+        coverage((0.01, 0.04), 128, calibrations=1)
+        return
     for rates in [(0.005, 0.015), (0.01, 0.04), (0.02, 0.06)]:
         for shots in (4096, 32_768, 300_000):
             coverage(rates, shots)
+
+
+if __name__ == "__main__":
+    main()

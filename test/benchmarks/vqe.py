@@ -14,7 +14,7 @@ from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, crowded_backend
 from ..support.devices import chain, run, to_counts
 from .common import averaged_matrices, m3_from, parity, quietly, report
 
-SIZE, CALLS, BUDGET = 6, 200, 20_000
+SIZE, BUDGET = 6, 20_000
 SECONDS_PER_CALL, MAX_AGE = 30, 600
 DRIFT_PER_CALL = 0.03  # of the logarithm of each flip rate, as a random walk
 TERMS = [("ZZ", edge, -1.0) for edge in chain(SIZE)] + [("X", [q], -0.7) for q in range(SIZE)]
@@ -57,7 +57,7 @@ def calibrate_m3(device, rng):
     return m3_from(averaged_matrices(states, device.read_out(states, seed=rng)))
 
 
-def loop(seed):
+def loop(seed, calls):
     """SPSA on our Estimator's values. Every method is judged at the points that it visits."""
     device, rng = DriftingDevice(seed), np.random.default_rng(seed)
     ansatz = transpile(real_amplitudes(SIZE, reps=1), device, optimization_level=0)
@@ -69,7 +69,7 @@ def loop(seed):
     ]
     spent, start = np.array([0, device.spent, device.spent, 0, 0]), time.time()
     point, errors, energies = rng.normal(0.3, 0.1, ansatz.num_parameters), [], []
-    for call in range(CALLS):
+    for call in range(calls):
         device.flip_rates = device.flip_rates * rng.lognormal(0, DRIFT_PER_CALL, (SIZE, 2))
         if call % (MAX_AGE // SECONDS_PER_CALL) == 0:
             m3 = calibrate_m3(device, rng)
@@ -94,13 +94,19 @@ def loop(seed):
     return np.array(errors), spent, np.mean(energies[-20:])
 
 
-if __name__ == "__main__":
+def main(tiny=False):
+    seeds, calls = (1, 2) if tiny else (8, 200)
     with quietly():
-        errors, spent, finals = map(np.array, zip(*map(loop, range(8)), strict=True))
+        loops = [loop(seed, calls) for seed in range(seeds)]
+    errors, spent, finals = map(np.array, zip(*loops, strict=True))
     for place, name in enumerate(NAMES):
-        late = np.sqrt((errors[:, -CALLS // 4 :, place] ** 2).mean())
+        late = np.sqrt((errors[:, -calls // 4 :, place] ** 2).mean())
         by_seed = np.sqrt((errors[..., place] ** 2).mean(axis=1))
         figure = f"rms error {np.sqrt((by_seed**2).mean()):.3f} (by seed {by_seed.round(3)})"
         figure += f", {late:.3f} in the last quarter"
         report(name, f"{figure}, {spent[:, place].mean() / 1e6:.2f} million shots")
     report("Mean energy of the last 20 calls", finals.round(2))
+
+
+if __name__ == "__main__":
+    main()
