@@ -13,7 +13,7 @@ from ..calibration.record import Calibration
 from ..errors import SpamPairsError
 from ..inputs.batches import read_pubs
 from ..inputs.observables import one_for_each
-from ..inputs.pubs import KEEP_AS_READ
+from ..inputs.pubs import ShotPub
 from ..mitigation.distributions import CORRECTIONS
 from ..results import ExpectationValue, MitigatedProbDistribution, MitigatedQuasiDistribution
 from .corrector import Corrector, read_options
@@ -513,7 +513,7 @@ class CorrectingMethods(BaseReadoutMitigator):
             qubits=qubits,
             clbits=clbits,
             shots=shots,
-            post_select=KEEP_AS_READ,
+            kind=ShotPub,
         )
         results = correct_pubs(self._corrector.planner, pubs, options, rng, progress)
         return results[0] if is_single else results

@@ -10,7 +10,7 @@ from qiskit.primitives import BitArray
 from ..bits import pack
 from ..errors import SpamPairsError, listing, warn
 from ..inputs.corrected_data import marked
-from ..inputs.pubs import Pub
+from ..inputs.pubs import ShotPub
 from ..mitigation.planning.planner import Options, Planner
 from ..mitigation.shots.choice import corrected_shots
 from ..mitigation.shots.readout import ShotReadout
@@ -32,12 +32,11 @@ def generator(seed: Seed) -> np.random.Generator:
 
 def correct_pubs(
     planner: Planner,
-    pubs: Sequence[Pub],
+    pubs: Sequence[ShotPub],
     options: Options,
     rng: np.random.Generator,
     progress: bool,
 ) -> list[BitArray]:
-    """The pubs must have been read with ``KEEP_AS_READ``."""
     warn_of_mid_circuit({clbit for pub in pubs for clbit in pub.as_read})
     results, advance = [], _progress_bar(sum(map(len, pubs)), progress)
     for pub in pubs:
@@ -46,7 +45,7 @@ def correct_pubs(
         for readings in pub.points():
             readout = ShotReadout(planner, readings, options, rng)
             shots = corrected_shots(readout, rng, advance)
-            points.append(pack(readout.outputs(shots)[:, pub.output_of]))
+            points.append(pack(pub.on_clbits(readout.outputs(readout.raw), readout.outputs(shots))))
         shape = (*pub.shape, round(pub.data.shots or 0), -(-width // 8))
         octets = np.array(points, np.uint8).reshape(shape)[..., ::-1]
         results.append(marked(BitArray(np.ascontiguousarray(octets), width)))
@@ -63,8 +62,8 @@ def correct_pubs(
 def warn_of_mid_circuit(clbits: Collection[int]) -> None:
     if clbits:
         warn(
-            f"Clbit(s) {listing(sorted(clbits), 32)} hold mid-circuit readings, which the "
-            "calibration does not describe. They stay as they were read."
+            f"Clbit(s) {listing(sorted(clbits), 32)} hold mid-circuit readings, or ones by another "
+            "instruction than `measure`. They stay as they were read."
         )
 
 

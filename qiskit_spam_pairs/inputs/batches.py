@@ -29,7 +29,8 @@ def read_pubs(
     shots: Any = None,
     post_select: Any = None,
     run: RunRecord | None = None,
-) -> tuple[list[Pub], bool]:
+    kind: type[Pub] = Pub,
+) -> tuple[list[Any], bool]:
     """The pubs, and whether the data was that of a single one."""
     job = data if callable(getattr(data, "result", None)) else None
     result, circuits = decoded(data) if job is None else fetch_result(job), decoded(circuits)
@@ -44,7 +45,7 @@ def read_pubs(
     pubs = []
     for place, (part, source) in enumerate(zip(parts, sources, strict=True)):
         pub_data = read_pub_data(part, shots, source.randomized_axes)
-        pubs.append(Pub(pub_data, source.circuit, calibration, clbits, post_select))
+        pubs.append(kind(pub_data, source.circuit, calibration, clbits, post_select))
         objection = None if source.is_certain else objection_to(source.circuit, calibration)
         if objection and not _ran_as_given(source, job, place):
             warn(

@@ -11,9 +11,10 @@ from __future__ import annotations
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from itertools import pairwise
 from numbers import Real
 from operator import or_
 from typing import Any, TypeAlias
@@ -23,6 +24,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction, ClassicalRegister, Clbit, Operation
 from qiskit.circuit.classical import expr
 from qiskit.circuit.library import XGate
+from scipy.cluster.hierarchy import DisjointSet
 
 _IN_A_ROW = 1e-6  # seconds; more than scheduling pads, and about as long as a reading takes
 _ID_SECONDS = 4e-8
@@ -50,6 +52,10 @@ class Moment:
     active: frozenset[int]
     changes: tuple[int, ...]
 
+    def agrees(self, other: Moment, qubit: int) -> bool:
+        """Whether the qubit surely has the same value at both."""
+        return self.changes[qubit] == other.changes[qubit]
+
 
 @dataclass(frozen=True, eq=False)
 class Reading:
@@ -60,6 +66,7 @@ class Reading:
         path: Its place in the circuit's instructions, then in those of each block around it.
         after: The readings that it cannot be simultaneous with.
         flips: How often its qubit was flipped between two readings, up to this one.
+        life: The qubit, and a number that changes whenever that is reset.
     """
 
     number: int
@@ -69,6 +76,7 @@ class Reading:
     after: ReadingSet
     flips: int
     moment: Moment
+    life: tuple[int, int]
 
     def is_in(self, readings: ReadingSet) -> bool:
         return bool(readings >> self.number & 1)
@@ -167,6 +175,27 @@ class MeasurementMap:
         rounds = {clbit: -depths[self.readings[clbit]] for clbit in self.mid_circuit}
         return rounds | {clbit: k for each in self.final.values() for k, clbit in enumerate(each)}
 
+    def is_written(self, clbit: int) -> bool:
+        return clbit in self.readings or clbit in self.refusals
+
+    def moment_of(self, qubit: int, round_: int) -> Moment:
+        """One at which the qubit was as it is in that round."""
+        if round_ < 0:
+            return self._first_in_round[round_].moment
+        clbits = self.final.get(qubit, ())[: round_ + 1]
+        return self.readings[clbits[-1]].moment if clbits else self.end
+
+    @cached_property
+    def _first_in_round(self) -> dict[int, Reading]:
+        latest_first = reversed(self.readings.items())
+        return {self.round_of[c]: reading for c, reading in latest_first if c in self.round_of}
+
+    def independent(self, clbits: Iterable[int], others: Iterable[int]) -> set[int]:
+        """Those of the clbits that no chain of gates or conditions joins to one of the others."""
+        group_of = {clbit: self._walk.linked[each.life] for clbit, each in self.readings.items()}
+        taken = {group_of.get(clbit) for clbit in others} | {None}
+        return {clbit for clbit in clbits if group_of.get(clbit) not in taken}
+
     def why_nothing_is_corrected(self) -> str:
         """For a circuit without ``correctable_qubits``."""
         if not self.refusals:
@@ -202,6 +231,7 @@ class _Walk:
         steering: The readings that steer.
         mid_circuit: The readings that are not final.
         needed_later: All but the plain readings that no operation follows or depends on.
+        linked: The qubits' lives, from one reset to the next, in groups that operations join.
     """
 
     def __init__(self, circuit: QuantumCircuit) -> None:
@@ -210,7 +240,8 @@ class _Walk:
         self.steering = self.mid_circuit = self.needed_later = 0
         self.touched: set[int] = set()
         self.is_twirled = False
-        self._wires = [_Wire() for _ in circuit.qubits]
+        self._wires = [_Wire(qubit) for qubit in range(circuit.num_qubits)]
+        self.linked = DisjointSet(wire.life for wire in self._wires)
         self._moment: Moment | None = None
         # What each clbit or variable was computed from, and what decides whether this step runs.
         self._sources: dict[int | expr.Var, ReadingSet] = {}
@@ -262,7 +293,7 @@ class _Walk:
                 self._measure(name, on[0], into[0], (*scope.path, place), scope)
             elif into and name not in _JUMPS:
                 self._unknown(name, on, into)
-            elif name not in ("global_phase", *_JUMPS):
+            elif on and name not in _JUMPS:
                 self._gate(step, on, scope)
 
     def _control_flow(self, operation: Any, index: Mapping[Clbit, int], scope: _Scope) -> None:
@@ -369,7 +400,7 @@ class _Walk:
             self.mid_circuit |= wire.own
         number = len(self.readings)
         reading = Reading(
-            number, name, qubit, path, wire.passed | wire.own, wire.flips, self.moment()
+            number, name, qubit, path, wire.passed | wire.own, wire.flips, self.moment(), wire.life
         )
         self.readings.append(reading)
         wire.own |= 1 << number
@@ -393,7 +424,7 @@ class _Walk:
         self.steering |= wire.steered
 
     def _gate(self, step: CircuitInstruction, qubits: Sequence[int], scope: _Scope) -> None:
-        name, wire = step.name, self._wires[qubits[0]] if qubits else _Wire()
+        name, wire = step.name, self._wires[qubits[0]]
         is_reset = bool(_RESET.fullmatch(name))
         if wire.own and len(qubits) == 1 and not (scope.flow or is_reset):
             wire.held_back.append(step)
@@ -410,6 +441,9 @@ class _Walk:
             # One that may come after a neighbour's reading does not say what that reading saw.
             is_zero = wire.value == 0 or not (wire.follows or scope.branch)
             self._change(qubits[0], 0 if is_zero else None)
+            if not scope.branch:
+                wire.life = qubits[0], wire.changes
+                self.linked.add(wire.life)
         else:
             for qubit in qubits[name == "cx" :]:
                 self._change(qubit, None)
@@ -417,9 +451,12 @@ class _Walk:
     def _join(self, qubits: Sequence[int]) -> None:
         """An operation on these qubits comes after all that lies before any of them."""
         self.touched.update(qubits)
+        wires, passed, steered = [self._wires[q] for q in qubits], self._deciding, self._deciding
+        deciders = [each for each in self.readings if each.is_in(steered)] if steered else []
+        for one, other in pairwise(each.life for each in (*wires, *deciders)):
+            self.linked.merge(one, other)
         if not self.readings or not qubits:
             return
-        wires, passed, steered = [self._wires[q] for q in qubits], self._deciding, self._deciding
         for wire in wires:
             wire.release()
             passed |= wire.follows | wire.passed
@@ -448,7 +485,8 @@ class _Wire:
         value: 0 or 1, if that is known.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, qubit: int) -> None:
+        self.life = qubit, 0
         self.own = self.follows = self.passed = self.steered = self.held_after = 0
         self.held_back: list[CircuitInstruction] = []
         self.waited = 0.0

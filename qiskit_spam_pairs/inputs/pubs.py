@@ -3,40 +3,52 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence, Set
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 
-from ..arguments import index_list
-from ..bits import Bits, Tally
+from ..arguments import MAX_QUBITS, index_list
+from ..bits import Bits, Flags, Tally
 from ..calibration.record import Calibration
 from ..errors import SpamPairsError, listing, warn
 from ..mitigation.request.readings import Readings, Selection
+from ..model.readout_model import ReadoutModel, label_of
+from ..model.rounds import Round, spectators_of
 from .counts import Keys
 from .layout import assumed_randomizations
 from .measurement_map import MeasurementMap
 from .post_selection import clbits_named, read_post_selection
 from .result_forms import PubData
 
-KEEP_AS_READ = object()
-"""In place of a ``post_select``: keep every outcome of the mid-circuit clbits, as it was read."""
-
 _FAR_IN_ERRORS = 5
 _DRIFT = 1.5  # the factor by which error rates may have grown
 _DECAY_IN_A_READING = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class _Outputs:
+    """The clbits that the correction returns, and the set of clbits that it must take as read."""
+
+    clbits: Sequence[int]
+    as_read: Set[int] = frozenset()
+    selection: Selection | None = None
+
+    @cached_property
+    def is_as_read(self) -> Flags:
+        return np.array([clbit in self.as_read for clbit in self.clbits])
 
 
 class Pub:
     """One circuit's results, checked against the circuit and the calibrated register.
 
     Attributes:
-        qubits: For each bit of the result, the qubit that its clbit holds, if any.
+        measured: What the circuit's readings mean.
         clbits: For each bit of the result, its clbit.
-        as_read: Those of them that are not corrected.
-        output_of: For each of them, its place among the outputs of :meth:`points`. With
-            ``KEEP_AS_READ``, all the final readings of a qubit share the output of the first.
     """
 
     def __init__(
@@ -47,119 +59,188 @@ class Pub:
         clbits: Any = None,
         post_select: Any = None,
     ) -> None:
-        self.data, self.circuit, self.shape = data, circuit, data.shape
-        self.measured = measured = MeasurementMap(circuit)
-        self._origin = calibration.provenance
+        self.data, self.circuit, self._calibration = data, circuit, calibration
+        self.measured = MeasurementMap(circuit)
         wanted = None if clbits is None else _named_clbits(clbits, circuit)
-        self._columns = _clbits_of_columns(data, circuit, wanted)
-        column_of_clbit = {clbit: column for column, clbit in enumerate(self._columns)}
-        returned = sorted(column_of_clbit)
-        chosen = everything = returned if wanted is None else wanted
-        if unknown := sorted(set(chosen) - set(returned)):
+        columns = _clbits_of_columns(data, circuit, wanted)
+        self._column_of = {clbit: column for column, clbit in enumerate(columns)}
+        self.clbits = sorted(self._column_of) if wanted is None else wanted
+        if unknown := sorted(set(self.clbits).difference(columns)):
             raise SpamPairsError(
-                f"The result has no clbit {listing(unknown)}. Choose from {listing(returned)}."
+                f"The result has no clbit {listing(unknown)}. Choose from "
+                f"{listing(sorted(self._column_of))}."
             )
-        self._selection, selected = None, list[int]()
-        readings = measured.final_readings
-        first_of: dict[int, int] = {}
-        if post_select is KEEP_AS_READ:
-            for each in readings.values():
-                if among := [clbit for clbit in each if clbit in chosen]:
-                    first_of |= dict.fromkeys(among, among[0])
-            everything = [clbit for clbit in chosen if first_of.get(clbit, clbit) == clbit]
-            selected = list(measured.obstacles)
-        elif post_select is not None:
-            selected, everything, keeps = read_post_selection(
-                post_select, circuit, chosen, returned
-            )
-            self._selection = Selection(keeps, len(chosen))
+        self._outputs = self._choose_outputs(post_select)
+        usable = self._usable_readings()
+        self._refuse_what_cannot_be_corrected(usable)
+        self._rounds, self._label_of = _in_rounds(
+            self.measured, calibration.model, usable, self._outputs.clbits
+        )
 
-        final = _one_reading_each(readings, set(chosen), set(everything), set(returned))
-        obstacles = {
-            c: measured.refusals.get(c)
-            or f"holds a mid-circuit measurement of qubit {measured.qubit_of[c]}"
-            for c in measured.obstacles
-        } | {
-            clbit: f"holds an earlier reading of qubit {qubit}, which is read twice"
-            for qubit, each in readings.items()
-            for clbit in each
-            if clbit not in final
-        }
-        _refuse_what_cannot_be_corrected(everything, selected, obstacles, final, calibration)
-        place_of = {clbit: place for place, clbit in enumerate(everything)}
-        self.clbits = chosen
-        self.as_read = [clbit for clbit in everything if clbit in obstacles]
-        self.output_of = [place_of[first_of.get(clbit, clbit)] for clbit in chosen]
-        self.qubits = [measured.qubit_of.get(clbit) for clbit in chosen]
-        self._outputs = [final.get(clbit) for clbit in everything]
-        self._output_columns = [column_of_clbit[clbit] for clbit in everything]
-        self._is_as_read = np.array([clbit in obstacles for clbit in everything], np.uint8)
-        self._column_of = {
-            qubit: column_of_clbit[clbit]
-            for clbit, qubit in final.items()
-            if clbit in column_of_clbit and qubit in calibration.model.index_of
-        }
-        # A qubit, and two columns of it that will be made to agree.
-        self._repeats = [
-            (final[first], column_of_clbit[first], column_of_clbit[clbit])
-            for clbit, first in first_of.items()
-            if clbit != first
-        ]
-        self._model = calibration.model
-        written = {*measured.qubit_of, *measured.refusals}
-        self._unwritten = {c: column for c, column in column_of_clbit.items() if c not in written}
-        self._maybe_active = measured.active - set(self._column_of)
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.data.shape
 
     def __len__(self) -> int:
         return math.prod(self.shape)
 
+    @cached_property
+    def qubits(self) -> list[int | None]:
+        """For each bit of the result, the qubit that its clbit holds, if any."""
+        return list(map(self.measured.qubit_of.get, self.clbits))
+
     def points(self) -> Iterator[Readings]:
-        data = self.data
-        randomizations = (
-            assumed_randomizations(self._origin, data.shots)
-            if data.randomizations is None
-            else data.randomizations
-        )
+        data, origin, rounds = self.data, self._calibration.provenance, self._rounds
+        randomizations = data.randomizations
+        if randomizations is None:
+            randomizations = assumed_randomizations(origin, data.shots)
+        column_of = {label: self._column_of[clbit] for clbit, label in self._label_of.items()}
+        outputs = [self._label_of.get(clbit) for clbit in self._outputs.clbits]
+        maybe_active = [label_of(q, k) for k, each in enumerate(rounds) for q in each.maybe_active]
+        corrected = [clbit for clbit in self._outputs.clbits if clbit in self._label_of]
+        unlinked = self.measured.independent(self._outputs.as_read, corrected)
         for index in np.ndindex(self.shape):
-            tally = self._tally_at(index)
-            masks = None if data.masks_at is None else data.masks_at(index)
-            self._check_repeats(tally, masks)
-            if masks is not None and self._origin.twirled:
-                tally, masks = Tally(tally.bits ^ masks, tally.counts), None
+            tally, masks = self._shots_at(index)
             yield Readings(
                 tally,
-                self._column_of,
-                self._outputs,
+                column_of,
+                outputs,
                 data.shots,
-                self._maybe_active,
+                maybe_active,
                 randomizations,
                 in_order=bool(data.randomizations) and len(tally.counts) % randomizations == 0,
                 masks=self._output_masks(tally.bits, masks),
-                selection=self._selection,
+                selection=self._outputs.selection,
+                rounds=rounds if len(rounds) > 1 else (),
+                unlinked=[k for k, clbit in enumerate(self._outputs.clbits) if clbit in unlinked],
             )
 
-    def _tally_at(self, index: tuple[int, ...]) -> Tally:
-        tally = self.data.tally_at(index)
-        if tally.bits.shape[1] < len(self._columns):
-            padding = [(0, 0), (0, len(self._columns) - tally.bits.shape[1])]
+    def _choose_outputs(self, post_select: Any) -> _Outputs:
+        """The result's clbits, and then those that serve only to select."""
+        if post_select is None:
+            return _Outputs(self.clbits)
+        selected, clbits, keeps = read_post_selection(
+            post_select, self.circuit, self.clbits, sorted(self._column_of)
+        )
+        # A reading that is repeated at once heralds the state for the repetition, as it was read.
+        heralds = {
+            clbit
+            for each in self.measured.final_readings.values()
+            for place, clbit in enumerate(each[:-1])
+            if clbit not in self.clbits or set(clbits).intersection(each[place + 1 :])
+        }
+        as_read = (self.measured.not_final | heralds).intersection(selected)
+        return _Outputs(clbits, as_read, Selection(keeps, len(self.clbits)))
+
+    def _usable_readings(self) -> set[int]:
+        """The clbits that can be corrected, be it only as neighbours."""
+        measured, calibrated = self.measured, self._calibration.model.index_of
+        usable = {c for c in measured.round_of if measured.readings[c].qubit in calibrated}
+        return usable.intersection(self._column_of).difference(self._outputs.as_read)
+
+    def _refuse_what_cannot_be_corrected(self, usable: set[int]) -> None:
+        measured, outputs = self.measured, self._outputs
+        reasons = {
+            clbit: measured.refusals.get(clbit)
+            or f"holds qubit {measured.readings[clbit].qubit}, which is not calibrated"
+            for clbit in outputs.clbits
+            if clbit not in usable and clbit not in outputs.as_read and measured.is_written(clbit)
+        }
+        if reasons:
+            refused = listing((f"clbit {clbit} {why}" for clbit, why in reasons.items()), 4)
+            remedy = _remedy(reasons.keys(), measured.refusals.keys(), has_others=bool(usable))
+            raise SpamPairsError(
+                f"The calibration cannot correct this circuit: {refused}. {remedy}"
+            )
+        if usable.isdisjoint(outputs.clbits):
+            why = [
+                f" Clbit {clbit} {measured.refusals.get(clbit, 'is taken as it was read')}."
+                for clbit in sorted(outputs.as_read & set(outputs.clbits))
+            ]
+            raise SpamPairsError(
+                f"The circuit has no final `measure` into these clbits.{''.join(why[:2])} Add one."
+            )
+
+    def _shots_at(self, index: tuple[int, ...]) -> tuple[Tally, Bits | None]:
+        """One point's shots, and the twirling masks that are still to be undone."""
+        tally, width = self.data.tally_at(index), max(self._column_of.values()) + 1
+        if tally.bits.shape[1] < width:
+            padding = [(0, 0), (0, width - tally.bits.shape[1])]
             tally = Tally(np.pad(tally.bits, padding), tally.counts)
-        stray = [clbit for clbit, column in self._unwritten.items() if tally.bits[:, column].any()]
-        if stray:
+        if stray := [c for c in self._unwritten if tally.bits[:, self._column_of[c]].any()]:
             raise SpamPairsError(
                 f"The circuit never writes clbit(s) {listing(stray)}, yet the result has ones "
                 "there. Pass the transpiled circuit that made this result."
             )
-        return tally
+        masks = None if self.data.masks_at is None else self.data.masks_at(index)
+        if masks is not None and self._calibration.provenance.twirled:
+            return Tally(tally.bits ^ masks, tally.counts), None
+        return tally, masks
 
-    def _check_repeats(self, tally: Tally, masks: Bits | None) -> None:
-        changed, shots = set(), self.data.shots or math.inf
-        for qubit, first, later in self._repeats:
-            differ = tally.bits[:, first] ^ tally.bits[:, later]
-            if masks is not None:
-                differ ^= masks[:, first] ^ masks[:, later]
-            rates = self._model.flip_factors[self._model.index_of[qubit]].table
-            most = _DRIFT * (2 * rates * (1 - rates)).max() + _DECAY_IN_A_READING
-            if tally.counts @ differ / tally.total > most + _FAR_IN_ERRORS * (most / shots) ** 0.5:
+    @cached_property
+    def _unwritten(self) -> list[int]:
+        return [clbit for clbit in self._column_of if not self.measured.is_written(clbit)]
+
+    def _output_masks(self, bits: Bits, masks: Bits | None) -> Bits | None:
+        """A clbit that is taken as read is a constant 0, flipped where it read 1."""
+        is_as_read = self._outputs.is_as_read
+        if masks is None and not is_as_read.any():
+            return None
+        columns = [self._column_of[clbit] for clbit in self._outputs.clbits]
+        as_read = bits[:, columns] & is_as_read
+        return as_read if masks is None else as_read ^ masks[:, columns]
+
+
+class ShotPub(Pub):
+    """A pub whose shots are corrected one by one.
+
+    Only the first final reading of each qubit is corrected. A repetition is made to agree with it.
+    A check, which comes after a flip, changes whenever the first does, and so keeps its verdict.
+    The correction sees the checks as they were read. Its changes then fall on the shots that
+    failed, as misreadings do.
+    """
+
+    @cached_property
+    def _first_of(self) -> dict[int, int]:
+        """For each of the result's later final readings, the first."""
+        chosen = set(self.clbits)
+        runs = ([c for c in each if c in chosen] for each in self.measured.final.values())
+        return {clbit: run[0] for run in runs for clbit in run[1:]}
+
+    @cached_property
+    def _checks(self) -> set[int]:
+        flips = {clbit: reading.flips for clbit, reading in self.measured.readings.items()}
+        return {clbit for clbit, first in self._first_of.items() if flips[clbit] != flips[first]}
+
+    @property
+    def as_read(self) -> list[int]:
+        """The result's clbits that stay as they were read."""
+        return sorted(self.measured.not_final.intersection(self.clbits))
+
+    def on_clbits(self, raw: Bits, corrected: Bits) -> Bits:
+        """The result's bits, from the outputs of a point as read and as corrected, (N, outputs)."""
+        place_of = {clbit: place for place, clbit in enumerate(self._outputs.clbits)}
+        firsts = [place_of[self._first_of.get(clbit, clbit)] for clbit in self.clbits]
+        if not self._checks:
+            return corrected[:, firsts]
+        own = [place_of.get(clbit, first) for clbit, first in zip(self.clbits, firsts, strict=True)]
+        return corrected[:, firsts] ^ raw[:, firsts] ^ raw[:, own]
+
+    def _choose_outputs(self, post_select: Any) -> _Outputs:
+        clbits = [c for c in self.clbits if c in self._checks or c not in self._first_of]
+        return _Outputs(clbits, self.measured.not_final | self._first_of.keys())
+
+    def _shots_at(self, index: tuple[int, ...]) -> tuple[Tally, Bits | None]:
+        tally, masks = super()._shots_at(index)
+        repetitions = self._first_of.keys() - self._checks
+        bits = tally.bits if masks is None or not repetitions else tally.bits ^ masks
+        changed = set()
+        for clbit in repetitions:
+            differs = (
+                bits[:, self._column_of[clbit]] ^ bits[:, self._column_of[self._first_of[clbit]]]
+            )
+            qubit = self.measured.readings[clbit].qubit
+            if tally.counts @ differs / tally.total > self._most_disagreement(qubit):
                 changed.add(qubit)
         if changed:
             warn(
@@ -167,61 +248,69 @@ class Pub:
                 "readout errors explain, so the state changed between them. The later ones are "
                 "made to agree with the first, which hides that. Correct each with its `clbits`."
             )
+        return tally, masks
 
-    def _output_masks(self, bits: Bits, masks: Bits | None) -> Bits | None:
-        """A mid-circuit clbit is a constant 0, flipped where it read 1."""
-        if masks is None and not self._is_as_read.any():
-            return None
-        as_read = bits[:, self._output_columns] & self._is_as_read
-        return as_read if masks is None else as_read ^ masks[:, self._output_columns]
-
-
-def _one_reading_each(
-    readings: dict[int, list[int]], chosen: set[int], needed: set[int], returned: set[int]
-) -> dict[int, int]:
-    """The clbit to correct for each qubit, as a mapping from clbits to qubits.
-
-    That is its last final reading, unless an earlier one is chosen and no later one is ``needed``.
-    A qubit that serves only as a neighbour is taken from the same round of readings as the others.
-    """
-    rounds = {}
-    for qubit, each in readings.items():
-        if places := [place for place, clbit in enumerate(each) if clbit in needed]:
-            rounds[qubit] = places[-1] if each[places[-1]] in chosen else len(each) - 1
-    usual = max(rounds.values(), default=0)
-    for qubit in readings.keys() - rounds.keys():
-        places = [place for place, clbit in enumerate(readings[qubit]) if clbit in returned]
-        rounds[qubit] = min(places, key=lambda place: abs(place - usual), default=-1)
-    return {each[rounds[qubit]]: qubit for qubit, each in readings.items()}
+    def _most_disagreement(self, qubit: int) -> float:
+        """The share of the shots in which two readings of one state may differ."""
+        model = self._calibration.model
+        rates = model.flip_factors[model.index_of[qubit]].table
+        most = _DRIFT * (2 * rates * (1 - rates)).max() + _DECAY_IN_A_READING
+        return most + _FAR_IN_ERRORS * (most / (self.data.shots or math.inf)) ** 0.5
 
 
-def _refuse_what_cannot_be_corrected(
-    clbits: Sequence[int],
-    selected: Sequence[int],
-    obstacles: dict[int, str],
-    final: dict[int, int],
-    calibration: Calibration,
-) -> None:
-    reasons = {c: why for c, why in obstacles.items() if c not in selected}
-    for clbit, qubit in final.items():
-        if qubit not in calibration.model.index_of:
-            reasons[clbit] = f"holds qubit {qubit}, which is not calibrated"
-    usable = [clbit for clbit in clbits if clbit in final and clbit not in reasons]
-    refused = [f"clbit {clbit} {reasons[clbit]}" for clbit in clbits if clbit in reasons]
-    if refused:
-        has_others = any(clbit not in reasons for clbit in final) and reasons.keys().isdisjoint(
-            selected
-        )
-        remedy = (
+def _remedy(refused: Set[int], hopeless: Set[int], *, has_others: bool) -> str:
+    """A clbit that is not ``hopeless`` is refused only because its qubit is not calibrated."""
+    remedies = []
+    if refused - hopeless:
+        remedies.append("Calibrate the qubits that it reads.")
+    if has_others:
+        remedies.append(
             "Pass `clbits`, as a list or a register's name, to correct only the others."
-            if has_others
-            else "Calibrate the qubits that the circuit reads at its end."
         )
+    if has_others and refused & hopeless:
+        remedies.append("`post_select` and `correct_shots` take such bits as they were read.")
+    return " ".join(remedies) or "Read the qubits with `measure` at the end."
+
+
+def _in_rounds(
+    measured: MeasurementMap, model: ReadoutModel, usable: set[int], outputs: Sequence[int]
+) -> tuple[tuple[Round, ...], dict[int, int]]:
+    """The rounds that hold the outputs or show their spectators, and each of their clbits' labels.
+
+    A spectator that is not read in a round is shown by another of its readings, if nothing between
+    the two can have changed its value.
+    """
+    clbit_in: dict[int, dict[int, int]] = defaultdict(dict)  # by round, then by qubit
+    clbits_of: dict[int, list[int]] = defaultdict(list)
+    for clbit, reading in measured.readings.items():
+        if clbit in usable:
+            clbit_in[measured.round_of[clbit]][reading.qubit] = clbit
+            clbits_of[reading.qubit].append(clbit)
+
+    def showing(qubit: int, round_: int) -> int | None:
+        then = measured.moment_of(qubit, round_)
+        same = (c for c in clbits_of[qubit] if measured.readings[c].moment.agrees(then, qubit))
+        return min(same, key=lambda clbit: abs(measured.round_of[clbit] - round_), default=None)
+
+    needed = sorted({measured.round_of[clbit] for clbit in outputs if clbit in usable})
+    rounds, labels = [], {}
+    for place, round_ in enumerate(needed):  # it grows by the rounds that show spectators
+        read, elsewhere = clbit_in[round_], []
+        for qubit in spectators_of(model, list(read)) if len(clbit_in) > 1 else ():
+            if (clbit := showing(qubit, round_)) is not None:
+                if (other := measured.round_of[clbit]) not in needed:
+                    needed.append(other)
+                elsewhere.append((qubit, label_of(qubit, needed.index(other))))
+        unread = measured.touched.difference(read)
+        active = frozenset(q for q in unread if q in measured.moment_of(q, round_).active)
+        rounds.append(Round(tuple(read), tuple(elsewhere), active))
+        labels |= {clbit: label_of(qubit, place) for qubit, clbit in read.items()}
+    if len(labels) > MAX_QUBITS:
         raise SpamPairsError(
-            f"The calibration cannot correct this circuit: {listing(refused, 4)}. {remedy}"
+            f"These clbits and those read with them are {len(labels)} readings; the limit is "
+            f"{MAX_QUBITS}. Pass `clbits` to correct a few rounds at a time."
         )
-    if not usable:
-        raise SpamPairsError("The circuit has no final measurement into these clbits. Add one.")
+    return tuple(rounds), labels
 
 
 def _named_clbits(clbits: Any, circuit: QuantumCircuit) -> list[int]:

@@ -54,6 +54,7 @@ def measure(
     planner: Planner, readings: Readings, observable: Observable, options: Options
 ) -> Evaluation:
     """One observable on one set of shots, with the variance that those shots leave."""
+    planner = planner.for_readings(readings, options)
     if (selection := readings.selection) is None:
         found = _evaluate(planner, readings, observable, options)
     else:
@@ -69,7 +70,8 @@ def measure(
             kept, observable.bounds() if isinstance(observable, ProductSum) else both.bounds
         )
     step = _largest_step(observable, found) / found.kept_fraction
-    return replace(found, variance=sampling_variance(found, readings, planner.model, step))
+    variance = sampling_variance(found, readings, planner.model, step)
+    return replace(found, variance=variance, gradient=planner.model.on_calibration(found.gradient))
 
 
 def _largest_step(observable: Observable, found: Evaluation) -> float:

@@ -15,7 +15,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from ..bits import Floats
 from ..errors import SpamPairsError, listing
 from .factor import Factor
-from .readout_model import ReadoutModel
+from .readout_model import ReadoutModel, physical
 
 _PACKED_SIZE = 5  # qubits; up to here a larger table costs less than one more lookup
 _MAX_EXTRA_AMPLIFICATION = 30  # over the product model's; a thousand times the shots
@@ -101,4 +101,4 @@ def strongest_link(model: ReadoutModel, qubits: Sequence[int]) -> str:
         factor = model.flip_factors[qubit]
         links += [(spectator_strength(factor, j), (qubit, j)) for j in factor.spectators]
     _, ends = max(links, key=lambda link: link[0])
-    return listing(sorted(model.qubits[qubit] for qubit in ends))
+    return listing(sorted(physical(model.qubits[qubit] for qubit in ends)))

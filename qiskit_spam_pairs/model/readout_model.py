@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..arguments import MAX_INDEX
 from ..bits import Bits, Floats, Ints, freeze
 from .factor import Factor, Terms
 from .uncertainty import Uncertainty
@@ -29,6 +30,16 @@ from .weak_effects import WeakEffects
 MIN_CONTRAST = 0.05  # correcting a qubit below this would take 400 times the shots
 _MIN_CONTRAST_IN_ERRORS = 4  # a contrast so near 0 cannot be divided by
 _NEGLIGIBLE_TRIPLE = 1e-5  # it would move a parity by under 0.01%
+
+
+def label_of(qubit: int, round_: int) -> int:
+    """What stands for a physical qubit's reading in some round. In round 0, that is the qubit."""
+    return qubit + round_ * MAX_INDEX
+
+
+def physical(labels: Iterable[int]) -> list[int]:
+    """The qubit behind each label."""
+    return [label % MAX_INDEX for label in labels]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +59,8 @@ class ReadoutModel:
         weak: The effects that are too weak to name.
         overlap: How far two pairs with a common qubit flip independently of each other, which
             gives the three qubits the cumulant -2 C_ij C_jk. It applies where no cluster is named.
+        unrolled_from: The calibration's model, if ``qubits`` and ``register`` are the labels of
+            readings in several rounds.
     """
 
     qubits: tuple[int, ...]
@@ -60,6 +73,7 @@ class ReadoutModel:
     register: tuple[int, ...]
     weak: WeakEffects | None = None
     overlap: float = 0.0
+    unrolled_from: ReadoutModel | None = None
 
     @classmethod
     def from_terms(
@@ -176,9 +190,60 @@ class ReadoutModel:
             self.chain_rule([factor])(by_cell, gradient)
         return gradient
 
-    def on_calibration(self, gradient: Floats) -> Floats:
-        """A gradient as the calibration's own model lays it out."""
-        return gradient
+    def on_calibration(self, gradients: Any) -> Any:
+        """A gradient, or a matrix with one in each row, as the calibration's own model lays it out.
+
+        The derivative by one of its parameters is the sum over the readings that use it.
+        """
+        return gradients if self.unrolled_from is None else gradients @ self._shared_parameters
+
+    @cached_property
+    def _shared_parameters(self) -> sparse.csr_array:
+        """A 1 for each entry of this model's gradients, in the column of the calibration's."""
+        whole = self.unrolled_from or self
+        places = whole.places[[whole.index_of[qubit] for qubit in physical(self.register)]]
+        shape = len(self.uncertainty.zero_gradient()), len(whole.uncertainty.zero_gradient())
+        own = self.uncertainty.parts_of(np.arange(shape[0]))
+        shared = whole.uncertainty.parts_of(np.arange(shape[1]))
+        links = [
+            (own.coefficients, shared.coefficients),
+            (own.rates, shared.rates[places]),
+            (own.slopes, shared.slopes[places]),
+        ]
+        if self.uncertainty.pair_variances is not None:
+            # Readings of different rounds have no pair, and so no variance.
+            one, other = self.uncertainty.pair_variances.nonzero()
+            links.append(
+                (own.weak_pairs[one, other], shared.weak_pairs[places[one], places[other]])
+            )
+        rows, columns = (np.concatenate(side, axis=None) for side in zip(*links, strict=True))
+        return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape)
+
+    def with_unknown_states(self, spectators: Collection[int]) -> ReadoutModel:
+        """With an uncertainty that allows for averaging over spectators whose state is unknown.
+
+        A term that needs a spectator in 1 then counts half, where it should count 0 or 1 times. So
+        its coefficient c is off by +-(c - c0), if c0 is that of the same term for a 0. The sign is
+        the same in all of one spectator's terms, but may follow the value of the qubit read.
+        """
+        entries = []
+        for factor in self.factors:
+            for bit, qubit in enumerate(factor.scope):
+                if bit < len(factor.targets) or qubit not in spectators:
+                    continue
+                terms = zip(factor.masks.tolist(), factor.patterns.tolist(), strict=True)
+                parameter_of = dict(zip(terms, factor.parameters.tolist(), strict=True))
+                for (mask, pattern), parameter in parameter_of.items():
+                    if pattern >> bit & 1:
+                        twin = parameter_of.get((mask, pattern ^ 1 << bit))
+                        for_zero = 0.0 if twin is None else self.coefficients[twin]
+                        effect = self.coefficients[parameter] - for_zero
+                        entries.append((effect, 2 * qubit + pattern % 2, parameter))
+        if not entries:
+            return self
+        effects, *places = zip(*entries, strict=True)
+        deviations = sparse.csr_array((effects, places), (2 * self.size, len(self.coefficients)))
+        return self.with_uncertainty(drift=self.uncertainty.drift + deviations.T @ deviations)
 
     def variance_from(self, gradient: Floats) -> float:
         """The calibration's share of a quantity's variance."""

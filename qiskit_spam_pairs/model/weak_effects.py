@@ -34,12 +34,14 @@ class WeakEffects:
         spectators: The matrix a, (n, n).
         slopes: Indexed [qubit, own bit], (n, 2).
         offsets: Likewise.
+        round_of: If the qubits are read in several rounds, that of each. A slope counts its own.
     """
 
     joint: Floats
     spectators: Floats
     slopes: Floats
     offsets: Floats
+    round_of: Ints | None = None
 
     @classmethod
     def none(cls, size: int) -> WeakEffects:
@@ -49,6 +51,8 @@ class WeakEffects:
     def effects(self) -> Floats:
         """What a 1 on qubit j adds to d_i, indexed [own bit, i, j], (2, n, n)."""
         counted = self.slopes.any(axis=1) & ~np.eye(len(self.joint), dtype=bool)
+        if self.round_of is not None:
+            counted &= self.round_of[:, None] == self.round_of
         return self.spectators + self.slopes.T[:, :, None] * counted
 
     @cached_property
@@ -60,7 +64,10 @@ class WeakEffects:
         others, rows, square = np.array(ones, dtype=float), list(kept), np.ix_(kept, kept)
         others[rows] = 0
         offsets = self.offsets[rows] + (self.effects[:, rows] @ others).T
-        return WeakEffects(self.joint[square], self.spectators[square], self.slopes[rows], offsets)
+        round_of = None if self.round_of is None else self.round_of[rows]
+        return WeakEffects(
+            self.joint[square], self.spectators[square], self.slopes[rows], offsets, round_of
+        )
 
     def shifts(self, ones: Floats, qubits: Ints | slice = slice(None)) -> Floats:
         """d_i of k qubits for both own bits, (2, k, S), given the bits of S strings, (n, S)."""

@@ -141,5 +141,5 @@ def route_and_keeper(sampler: PairCorrelatedSampler) -> tuple[Route, Calibration
 def _measured_qubits(pubs: Sequence[SamplerPub]) -> frozenset[int]:
     circuits = {id(pub.circuit): pub.circuit for pub in pubs}.values()
     return frozenset(
-        qubit for measured in map(MeasurementMap, circuits) for qubit in measured.final_readings
+        qubit for measured in map(MeasurementMap, circuits) for qubit in measured.correctable_qubits
     )

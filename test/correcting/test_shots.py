@@ -98,7 +98,7 @@ def test_mid_circuit_clbits_stay_and_keep_their_correlations(size, rng):
     backend, mitigator = calibrated_reference(size)
     circuit = QuantumCircuit(size, size + 1)
     circuit.measure(0, 0)
-    circuit.x(0)
+    circuit.sx(0)
     circuit.measure(range(size), range(1, size + 1))
     true = rng.integers(0, 2, (6000, size), np.uint8)
     read = np.column_stack([true[:, 2], backend.read_out(true, seed=1)])
@@ -172,15 +172,6 @@ def test_selecting_on_an_earlier_reading_takes_it_as_read(mitigator):
     (result,) = sample(small_device(), [circuit])
     quasi = mitigator.mitigate(result, circuit, {0: 1}, clbits="again")
     assert quasi.kept_fraction == pytest.approx(to_rows(result.data.meas)[:, 0].mean())
-
-
-def test_readings_before_a_gate_are_mid_circuit_however_many(mitigator):
-    circuit = QuantumCircuit(1, 3)
-    circuit.measure([0, 0], [0, 1])
-    circuit.x(0)
-    circuit.measure(0, 2)
-    with pytest.raises(SpamPairsError, match="clbit 0 holds a mid-circuit"):
-        mitigator.mitigate({"100": 10}, circuit, clbits=[0])
 
 
 def test_unwritten_clbits_stay_zero_and_qubits_are_physical():

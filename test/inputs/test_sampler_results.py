@@ -129,17 +129,6 @@ def test_overwritten_clbit_holds_its_last_measurement(mitigator):
     ) == pytest.approx(mitigator.quasi_probabilities(counts, [4]))
 
 
-def gate_after(circuit):
-    circuit.measure(1, 0)
-    circuit.cx([1, 2, 3], [2, 3, 4])
-
-
-def gate_after_barrier(circuit):
-    circuit.measure(1, 0)
-    circuit.barrier()
-    circuit.x(4)
-
-
 def conditioned(circuit):
     circuit.measure(1, 0)
     with circuit.if_test((0, 1)):
@@ -149,9 +138,6 @@ def conditioned(circuit):
 @pytest.mark.parametrize(
     ("start", "phrase"),
     [
-        (gate_after, "clbit 0 holds a mid-circuit measurement of qubit 1"),
-        (gate_after_barrier, "clbit 0 holds a mid-circuit measurement of qubit 1"),
-        (lambda circuit: circuit.measure(4, 0), "qubit 4, which is read twice"),
         (lambda circuit: circuit.append(Instruction("measure_2", 1, 1, []), [1], [0]), "measure_2"),
         (conditioned, "qubit 1 that steers `if_else`"),
     ],

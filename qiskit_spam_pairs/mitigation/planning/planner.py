@@ -12,7 +12,8 @@ import numpy as np
 from ...bits import Bits, Floats, Tally
 from ...errors import SpamPairsError, listing, warn
 from ...model.links import strongest_link
-from ...model.readout_model import ReadoutModel
+from ...model.readout_model import ReadoutModel, physical
+from ...model.rounds import unrolled
 from ...verdict.folded_starts import FoldedStarts
 from ..request.readings import Readings
 from .outside_shifts import frequencies_without
@@ -29,6 +30,7 @@ _WARMED_SIZES = range(ALWAYS_EXACT + 1, 161)
 _WORST_OVER_USUAL = 3  # `cut_error` is for the worst state, and most are missed by under a third
 _CACHED_SUBSYSTEMS = 64  # a Hamiltonian's bases each have their own
 _CACHED_REQUESTS = 1024  # and so do its terms, but these hold only a few sets of qubits
+_CACHED_CIRCUITS = 8  # with several rounds of readings; each has a model and caches of its own
 
 
 @dataclass(frozen=True)
@@ -116,10 +118,18 @@ class Planner:
         folded_starts: FoldedStarts | None = None,
     ) -> None:
         """``flaws_of`` says what someone who corrects certain physical qubits must be told."""
-        self.model, self._flaws_of = model, lru_cache(_CACHED_REQUESTS)(flaws_of)
-        self.folded_starts = folded_starts
+        whole = model.unrolled_from or model
+        self._dead = frozenset(
+            index
+            for index, qubit in enumerate(physical(model.qubits))
+            if whole.is_dead(whole.index_of[qubit])
+        )
+        self._unrolled = lru_cache(_CACHED_CIRCUITS)(
+            lambda rounds, absent: Planner(unrolled(whole, rounds, absent), flaws_of, folded_starts)
+        )
+        self.model = model = model.with_unknown_states(self._dead)
+        self._flaws_of, self.folded_starts = lru_cache(_CACHED_REQUESTS)(flaws_of), folded_starts
         self._has_shifts = model.weak is not None and model.weak.has_shifts
-        self._dead = frozenset(filter(model.is_dead, range(model.size)))
         self._layout = lru_cache(_CACHED_SUBSYSTEMS)(self._build_layout)
         self._neighborhood = lru_cache(_CACHED_REQUESTS)(partial(neighborhood, model))
         self._subsystem = lru_cache(_CACHED_SUBSYSTEMS)(partial(Subsystem, model))
@@ -138,7 +148,9 @@ class Planner:
 
     def for_readings(self, readings: Readings, options: Options) -> Planner:
         """The planner whose model has a qubit for each of these readings."""
-        return self
+        if not readings.rounds or self.model.unrolled_from is not None:
+            return self
+        return self._unrolled(readings.rounds, options.absent)
 
     def task(
         self,
@@ -149,28 +161,32 @@ class Planner:
         on_all: bool = False,
     ) -> Task:
         """On the qubits that affect those asked for or, ``on_all``, on all that were measured."""
+        if (planner := self.for_readings(readings, options)) is not self:
+            return planner.task(readings, asked, options, on_all=on_all)
         qubits, absent = frozenset(q for q in asked if q is not None), options.absent
         doubtful = frozenset(() if absent else readings.maybe_active)
         layout = self._layout(frozenset(readings.column_of), doubtful, absent == "unknown")
         kept, unread = self._neighborhood(layout.live, self._alive(qubits))
-        if flaws := self._flaws_of(tuple(qubits)):
+        if flaws := self._flaws_of(tuple(set(physical(qubits)))):
             warn(flaws)
-        neighbors = [self.model.qubits[index] for index in sorted(unread)]
-        if maybe_active := [q for q in neighbors if q in doubtful and q not in readings.column_of]:
+        if maybe_active := self._named(unread & layout.doubtful):
             warn(
                 f"Qubit(s) {listing(maybe_active)} affect the readout of the qubits asked for, and "
                 "are taken as idle in 0 although they may not be. Measure them and name them too, "
                 'or pass absent_neighbors="unknown" to average over them, or "idle" to confirm.'
             )
-        if dead := [qubit for qubit in neighbors if qubit in readings.column_of]:
+        if absent != "unknown" and (dead := self._named(unread & layout.averaged & self._dead)):
             warn(
                 f"Dead qubit(s) {listing(dead)} affect the readout of the qubits asked for. Their "
-                "state cannot be read, so their effect is averaged."
+                "state cannot be read, so their effect is averaged. A mean's error allows for that."
             )
         # Weak slopes link every qubit to every other, and among a few that is quickly solved.
         on_all |= self._has_shifts and len(layout.live) <= ALWAYS_EXACT
         system = self._subsystem(layout, layout.live if on_all else kept)
         return Task(self._subproblem(system, qubits), readings)
+
+    def _named(self, indices: Collection[int]) -> list[int]:
+        return sorted(set(physical(self.model.qubits[index] for index in indices)))
 
     def _alone(self, qubits: frozenset[int]) -> Subproblem:
         layout = self._layout(qubits, frozenset(), False)
@@ -187,10 +203,11 @@ class Planner:
         index_of = self.model.index_of
         read = frozenset(index_of[qubit] for qubit in measured)
         unread = frozenset(index_of.values()) - read
+        maybe_active = unread.intersection(map(index_of.get, doubtful))
         return Layout(
             read - self._dead,
-            read & self._dead | (unread if is_unknown else frozenset()),
-            unread.intersection(map(index_of.get, doubtful)),
+            (read | maybe_active) & self._dead | (unread if is_unknown else frozenset()),
+            maybe_active - self._dead,
         )
 
 

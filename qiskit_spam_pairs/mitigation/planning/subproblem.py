@@ -13,7 +13,7 @@ from ...bits import Floats
 from ...errors import SpamPairsError, listing
 from ...model.dense import dense_matrix
 from ...model.links import amplification, invert
-from ...model.readout_model import ReadoutModel
+from ...model.readout_model import ReadoutModel, physical
 from ..exact.solver import ExactChannel, ExactSolver
 from ..local.blocks import Partition
 from ..local.cut_error import CutError
@@ -152,8 +152,9 @@ class Subproblem:
 def require_alive(model: ReadoutModel, among: Iterable[int] | None = None) -> None:
     dead = sorted(filter(model.is_dead, range(model.size) if among is None else among))
     if dead:
+        qubits = physical(model.qubits[index] for index in dead)
         raise SpamPairsError(
-            f"Qubit(s) {listing(model.qubits[index] for index in dead)} cannot be corrected: the "
+            f"Qubit(s) {listing(qubits)} cannot be corrected: the "
             "reading barely depends on the prepared state, so the model is singular (1 - P(1|0) "
             f"- P(0|1) = {listing(f'{model.contrast(index):.3f}' for index in dead)}). Leave them "
             "out of `qubits` or of the observable; the other qubits remain usable."

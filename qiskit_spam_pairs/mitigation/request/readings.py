@@ -10,6 +10,7 @@ import numpy as np
 
 from ...bits import Bits, Floats, Ints, Tally, distinct_rows
 from ...errors import SpamPairsError
+from ...model.rounds import Round
 from .observables import Observable
 
 _FEWEST_ERRORS_KEPT = 2  # below this, a ratio to the kept fraction has no meaningful error bar
@@ -41,7 +42,11 @@ class Readings:
         randomizations: The number of groups of shots that share their twirling gates, or 0.
         in_order: Whether the tally has a row per shot, in the order in which they were taken.
         masks: For each row, the outputs to flip after the correction, (R, outputs). That undoes a
-            twirling mask, and sets a mid-circuit clbit to what it read.
+            twirling mask, and sets a clbit that is not corrected to what it read.
+        rounds: If the readings were not all simultaneous, their rounds. The labels of the readings
+            then stand in place of the physical qubits above.
+        unlinked: The outputs that are not corrected, and that the circuit shows to be independent
+            of those that are.
     """
 
     tally: Tally
@@ -53,13 +58,15 @@ class Readings:
     in_order: bool = False
     masks: Bits | None = None
     selection: Selection | None = None
+    rounds: tuple[Round, ...] = ()
+    unlinked: Collection[int] = ()
 
     @cached_property
     def weights(self) -> Floats:
-        """Each row's share of the shots, and that times its number of qubits in 1, (2, R)."""
+        """Each row's share of the shots, and that times its ones in an average round, (2, R)."""
         shares = self.tally.counts / self.tally.total
         ones = self.tally.by_column[list(self.column_of.values())].sum(axis=0, dtype=np.uint16)
-        return np.array([shares, shares * ones])
+        return np.array([shares, shares * ones / max(len(self.rounds), 1)])
 
     def only(self, rows: Ints) -> Readings:
         """Some of the rows, without their masks."""

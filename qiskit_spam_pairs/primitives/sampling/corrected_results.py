@@ -18,11 +18,9 @@ from ..pub_result import PairCorrelatedPubResult, require_calibration, with_corr
 def corrected_results(results: Sequence[PairCorrelatedPubResult]) -> list[PairCorrelatedPubResult]:
     """One that cannot be corrected raises when its ``data`` is read, and keeps its ``raw``."""
     maps = [MeasurementMap(result.circuit) for result in results]
-    is_due = [
-        bool(each.final_readings and len(r.raw)) for each, r in zip(maps, results, strict=True)
-    ]
+    is_due = [bool(each.final and len(r.raw)) for each, r in zip(maps, results, strict=True)]
     warn_of_mid_circuit(
-        {c for each, due in zip(maps, is_due, strict=True) if not due for c in each.obstacles}
+        {c for each, due in zip(maps, is_due, strict=True) if not due for c in each.not_final}
     )
     done = iter(_corrected([result for result, due in zip(results, is_due, strict=True) if due]))
     return [next(done) if due else result for result, due in zip(results, is_due, strict=True)]
