@@ -125,7 +125,7 @@ class CorrelatedReadoutBackend(ShotBackend):
         self.flip_rates, self.spectator_effects, self.joint_flips = rates, effects, joint
         self.reset_errors = _pair_per_qubit(reset_errors, len(rates), "reset_errors")
         self.leaked_starts = _pair_per_qubit(leaked_starts, len(rates), "leaked_starts")
-        if max(self.init_errors + tuple(self._wrong_starts(0.0).sum(axis=0))) > 1:
+        if any((self._wrong_starts(before).sum(axis=0) > 1).any() for before in (0.0, 1.0)):
             raise SpamPairsError("`reset_errors` and `leaked_starts` add up to more than 1.")
         self.transitions = _pair_per_qubit(transitions, len(rates), "transitions")
         self.cz_error = float(cz_error)
@@ -192,11 +192,8 @@ class CorrelatedReadoutBackend(ShotBackend):
     def _wrong_starts(self, left_in_one: Floats | float) -> Floats:
         """The chances of a flipped and of a leaked start, (2, n)."""
         none = np.zeros(self.flip_rates.shape)
-        after_zero, after_one = np.moveaxis(
-            [none if each is None else each for each in (self.reset_errors, self.leaked_starts)],
-            2,
-            0,
-        )
+        kinds = [none if each is None else each for each in (self.reset_errors, self.leaked_starts)]
+        after_zero, after_one = np.moveaxis(kinds, 2, 0)
         return after_zero + (after_one - after_zero) * left_in_one
 
     @property

@@ -1,12 +1,17 @@
+import gzip
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from qiskit_experiments.framework import ExperimentDecoder
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, diagnostics
+from qiskit_spam_pairs.mitigator import calibration_of
+from qiskit_spam_pairs.provenance import Provenance
 from qiskit_spam_pairs.storage import json_files
 from qiskit_spam_pairs.testing import reference_backend
 
@@ -62,6 +67,29 @@ def test_version_3_files_open_for_good():
     matrix = mitigator.assignment_matrix([1, 4, 6])
     assert matrix == pytest.approx(np.array(expected["matrix"]), abs=1e-11)
     assert mitigator.expectation_value(expected["counts"]) == pytest.approx(expected["value"])
+
+
+def test_three_readings_of_release_3_open_and_fit_again():
+    """Its circuits had no X between the readings. Never regenerate it."""
+    stored = gzip.decompress((FIXTURES / "release_3_three_readings.json.gz").read_bytes())
+    stored = json.loads(stored, cls=ExperimentDecoder)
+    data, counts, errors = stored["data"], stored["counts"], np.array(stored["preparation_errors"])
+    saved = PairCorrelatedMitigator.from_experiment_data(data)
+    assert saved.expectation_value(counts) == pytest.approx(stored["value"])
+    assert list(saved.preparation_errors.values()) == pytest.approx(errors)
+    assert calibration_of(saved).separates_preparation
+
+    refitted = PairCorrelatedMitigator.from_experiment_data(data.experiment.analysis.run(data))
+    assert list(refitted.preparation_errors.values()) == pytest.approx(errors, abs=5e-4)
+    assert any("no X between" in note for note in refitted.verdict.notes)
+
+
+def test_what_is_known_of_wrong_starts_is_saved(mitigator):
+    origin = Provenance(
+        calibration_id="monday", init_errors=(0.002, None, 0, 0.01, None), accepts_preparation=True
+    )
+    saved = PairCorrelatedMitigator(replace(calibration_of(mitigator), provenance=origin))
+    assert PairCorrelatedMitigator(**saved.settings).provenance == origin
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -159,7 +187,17 @@ def places(node, route=()):
 @pytest.mark.parametrize("name", ["version_1_sparse", "version_3"])
 def test_damage_anywhere_is_refused(name):
     text = (FIXTURES / f"{name}.json").read_text()
-    for *route, last in places(json.loads(text)):
+    assert_damage_is_refused(text, places(json.loads(text)))
+
+
+def test_damage_to_what_version_4_added_is_refused(mitigator):
+    text = mitigator.settings["calibration"]
+    added = {"refreshed", "preparation", "calibration_id", "init_errors", "accepts_preparation"}
+    assert_damage_is_refused(text, [each for each in places(json.loads(text)) if added & {*each}])
+
+
+def assert_damage_is_refused(text, routes):
+    for *route, last in routes:
         for damage in (float("nan"), [[{"a": 1}]]):
             document = node = json.loads(text)
             for key in route:

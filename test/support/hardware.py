@@ -19,6 +19,9 @@ import numpy as np
 import pytest
 
 from qiskit_spam_pairs import PairCorrelatedMitigator
+from qiskit_spam_pairs.bits import Tally
+from qiskit_spam_pairs.fitting.measurements.moments import Circuit, Moments
+from qiskit_spam_pairs.fitting.measurements.rereads import wrong_starts
 from qiskit_spam_pairs.mitigator import calibration_of
 from qiskit_spam_pairs.testing import ReplayBackend
 
@@ -37,6 +40,7 @@ PUBLISHED = {
     HANOI_10K: ("ibm_hanoi_confusion_matrix.lz", _HANOI_QUBITS, 300),
     HANOI_100K: ("ibm_hanoi_100000_confusion_matrix.lz", _HANOI_QUBITS, 200),
 }
+SPIN_FILE = "diraq_spin_20_readings.npz"  # by the Ares group and Diraq (MIT)
 SYCAMORE_SIZES = (12, 20, 24, 26)
 SYCAMORE_CIRCUITS_PER_JOB = 10  # inferred from the data; the files do not say
 
@@ -191,3 +195,13 @@ def recording(name):
         counts[[int(key, 2) for key in column], int(prepared, 2)] = list(column.values())
     previous = [int(before, 2) for _, before in sorted(predecessors(jobs).items())]
     return Recording(qubits, counts, np.array(previous))
+
+
+def spin_wrong_starts():
+    """Of the spin qubit's 0s and 1s, from the first three readings: a chance and its error."""
+    with np.load(find(SPIN_FILE)) as file:
+        tallies = [Tally(file[f"prepared_{bit}"][:, :3], np.ones(1000)) for bit in (0, 1)]
+    moments = Moments.collect(Circuit(np.uint8([bit]), tallies[bit]) for bit in (0, 1))
+    found = wrong_starts(moments, np.array([False]))
+    known = found.preparation
+    return np.array([[known.flipped[0], known.standard_errors[0, 0]], found.of_ones[0]])

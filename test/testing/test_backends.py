@@ -25,6 +25,22 @@ def preparing(size, ones, measured):
     return circuit
 
 
+def test_a_leaked_start_reads_1_with_or_without_gates():
+    backend = CorrelatedReadoutBackend([(0, 0)], reset_errors=0.1, leaked_starts=0.2, seed=1)
+    direct, on_aer = QuantumCircuit(1, 2), QuantumCircuit(1, 1)
+    direct.measure(0, 0)
+    direct.x(0)
+    direct.measure(0, 1)
+    on_aer.sx([0, 0])
+    on_aer.measure(0, 0)
+    counts = backend.run([direct, on_aer], shots=10_000).result().get_counts()
+    assert counts[0] == pytest.approx({"10": 7000, "01": 1000, "11": 2000}, abs=150)
+    assert counts[1] == pytest.approx({"0": 800, "1": 9200}, abs=250)
+    assert backend.init_errors == pytest.approx((0.3,))
+    with pytest.raises(SpamPairsError, match="add up to more than 1"):
+        CorrelatedReadoutBackend([(0, 0)], reset_errors=(0.6, 0), leaked_starts=(0.6, 0))
+
+
 def test_shots_follow_the_stated_distribution():
     backend, shots = small_device(), 100_000
     truth = true_matrix(backend)

@@ -7,7 +7,7 @@ The circuit is read, read, X, read. Mark each reading that differs from the idea
     111             a flipped start, or a change early in the first reading
     110             of a prepared 0, a leaked start: it reads 1 with or without the X
 
-Release 0.2 and 0.3 left out the X. A leaked start then gives 111, and counts as a flipped one.
+Releases 0.2 and 0.3 left out the X. A leaked start then gives 111, and counts as a flipped one.
 
 Two things can also happen in one shot by chance, which is taken off first. See "Preparation errors"
 in docs/method.md.
@@ -30,6 +30,7 @@ _LEAST_SURVIVAL, _MOST_WRONG_STARTS = 0.3, 0.25
 _DISAGREEMENT = 4  # standard errors; one whole chip in a hundred then has a qubit blamed by chance
 _TOLERATED_EXCESS = 0.003  # of wrong 1s: about what a poor X gate adds
 _SEEN_CONTRAST = 0.05  # a product of contrasts that dead qubits do not reach by chance
+_CLEAR_CONTRAST = 0.5  # one that no qubit has in one reading and lacks in another
 _FEWEST_MISREADINGS = 8  # of the third reading; the second then has none once in 3,000 times
 _STEP = 1e-20  # of the complex-step derivative, which has no rounding error
 _TINY = 1e-9  # keeps a dead qubit's ratios finite
@@ -78,7 +79,7 @@ def as_read(moments: Moments) -> Moments:
     first, third = _contrasts(moments)
     assert moments.rereads is not None
     are_copies = not moments.rereads[..., 1:-1].any() and moments.rereads[..., -1].any()
-    if first @ first < _SEEN_CONTRAST * max(third @ third, are_copies):
+    if first @ first < _SEEN_CONTRAST and (are_copies or third @ third > _CLEAR_CONTRAST):
         raise UnusableReadingsError(
             "The backend did not take each qubit's three readings separately, and the first does "
             "not show the prepared state. Calibrate with separate_preparation=False."

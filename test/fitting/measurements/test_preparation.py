@@ -5,19 +5,20 @@ import pytest
 from qiskit_ibm_runtime import SamplerV2
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, SpamPairsWarning
+from qiskit_spam_pairs.mitigator import calibration_of
 from qiskit_spam_pairs.testing import (
     CorrelatedReadoutBackend,
     ReplayBackend,
     imperfect_reset_backend,
 )
 
-from ...support.devices import experiment, ghz_states, run, to_counts
+from ...support.devices import calibrate, experiment, ghz_states, run, to_counts
 from ...support.ibm_stand_in import NIGHTHAWK, Server, needs_executor
 
 
 def test_repeated_readings_remove_the_bias(rng):
     backend = imperfect_reset_backend(12)
-    separated, default = run(backend, separate_preparation=True), run(backend)
+    separated, default = run(backend, separate_preparation=True), calibrate(backend, seed=1)
     measured = np.array(list(separated.preparation_errors.values()))
     assert measured[:, 0] == pytest.approx(backend.reset_errors[:, 0], abs=0.0012)
     assert measured[:, 1] == pytest.approx(backend.reset_errors[:, 1], abs=0.005)
@@ -29,6 +30,72 @@ def test_repeated_readings_remove_the_bias(rng):
     loaded = PairCorrelatedMitigator(**separated.settings)
     assert loaded.expectation_value(counts) == (mean, error)
     assert loaded.preparation_errors == separated.preparation_errors
+
+
+def test_leaked_starts_are_taken_out_of_one_rate_only(rng):
+    flipped, leaked = np.array([0.02, 0, 0.01, 0]), np.array([0, 0.02, 0.01, 0])
+    backend = CorrelatedReadoutBackend(
+        [(0.01, 0.02)] * 4,
+        reset_errors=flipped[:, None],
+        leaked_starts=leaked[:, None],
+        transitions=(0, 0.018),
+        seed=1,
+    )
+    mitigator = run(backend, separate_preparation=True, shots=10_000)
+    calibration = calibration_of(mitigator)
+    assert pytest.approx(np.array([flipped, leaked]), abs=0.002) == calibration.preparation.starts.T
+    # Half of the decays come early enough to be read.
+    rates = np.tile([0.01, 0.02 + 0.009 * 0.97], (4, 1))
+    assert calibration.model.average_flip_rates() == pytest.approx(rates, abs=0.0025)
+    assert [each[0] for each in mitigator.preparation_errors.values()] == pytest.approx(
+        flipped + leaked, abs=0.002
+    )
+    assert not any("disagree" in note for note in mitigator.verdict.notes)
+
+
+def test_a_refresh_separates_if_its_prior_did():
+    backend = CorrelatedReadoutBackend([(0.01, 0.02)] * 2, leaked_starts=0.02, seed=1)
+    separated, plain = (run(backend, separate_preparation=s, shots=4000) for s in (True, False))
+    chain = [separated, run(backend, prior=separated)]
+    chain.append(run(backend, prior=chain[-1], separate_preparation=True))
+    for each in map(calibration_of, chain):
+        assert each.separates_preparation
+        assert each.model.average_flip_rates() == pytest.approx(backend.flip_rates, abs=0.006)
+    for each in (plain, plain.with_preparation_errors({0: 0.001})):
+        assert not calibration_of(each).separates_preparation
+
+
+class CopyingBackend(CorrelatedReadoutBackend):
+    """Takes one reading of each qubit, and writes it to all of that qubit's clbits."""
+
+    copied = 0
+
+    def _sample(self, circuit, shots, rng, job):
+        readings = np.hsplit(super()._sample(circuit, shots, rng, job), 3)
+        return np.hstack([readings[self.copied]] * 3)
+
+
+@pytest.mark.parametrize("copied", [0, 2], ids=["the first", "one at the end"])
+@pytest.mark.parametrize("rates", [(0.01, 0.05), (0.0005, 0.002)])
+def test_copied_readings_give_the_plain_model(copied, rates):
+    backend = CopyingBackend([rates] * 3, seed=1)
+    backend.copied = copied
+    mitigator = run(backend, separate_preparation=True, shots=5000)
+    found = calibration_of(mitigator).model.average_flip_rates()
+    assert found == pytest.approx(backend.flip_rates, abs=4 * (rates[1] / 20_000) ** 0.5)
+    assert not np.any(list(mitigator.preparation_errors.values()))
+    assert any("0, 1, 2, because the backend does not" in each for each in mitigator.verdict.notes)
+
+
+@pytest.mark.parametrize("kept", [[0, 0, 1], [0, 0, 0]], ids=["the last", "none"])
+def test_readings_without_the_prepared_state_are_refused(kept):
+    class Backend(CorrelatedReadoutBackend):
+        def _sample(self, *arguments):
+            return super()._sample(*arguments) | 1 - np.repeat(np.uint8(kept), 2)
+
+    jobs = experiment(separate_preparation=True).submit(Backend([(0.01, 0.02)] * 2), shots=200)
+    with pytest.raises(SpamPairsError, match="separate_preparation=False"):
+        PairCorrelatedMitigator.from_jobs(jobs)
 
 
 def test_what_cannot_be_identified_is_in_the_error_bar():
