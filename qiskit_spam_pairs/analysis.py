@@ -17,12 +17,12 @@ from qiskit_experiments.framework import (
 )
 
 from . import upstream, visualization
-from .collecting.calibration_run import read_experiment_data
-from .collecting.fit_run import fit_run
-from .collecting.stored_results import FAILURE_RESULT, MITIGATOR_ARTIFACT, MITIGATOR_RESULT
+from .calibrate import fit_run
 from .diagnostics import effects_table
 from .diagnostics.effects import distances
 from .errors import SpamPairsError
+from .inputs.calibration_jobs import FAILURE_RESULT, MITIGATOR_ARTIFACT, MITIGATOR_RESULT
+from .inputs.calibration_run import RECORD_KEY, read_experiment_data
 from .mitigator import PairCorrelatedMitigator, calibration_of
 
 _MAX_MATRIX_FIGURE_QUBITS = 8  # a larger matrix is slow to draw, and hard to read
@@ -61,6 +61,7 @@ class PairCorrelatedReadoutAnalysis(BaseAnalysis):
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
         try:
             run = read_experiment_data(experiment_data)
+            experiment_data.metadata[RECORD_KEY] = run.record
             calibration = fit_run(run, self.options.neighborhoods, self.options.estimator)
         except SpamPairsError as error:
             labels = [entry.get("metadata") or {} for entry in experiment_data.data()]

@@ -3,42 +3,50 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.primitives import StatevectorSampler
 from qiskit.providers import BackendV2, Options
-from qiskit.transpiler import TranspilerError
 from qiskit_experiments.framework import (
     BaseAnalysis,
     BaseExperiment,
     ExperimentConfig,
     ExperimentData,
 )
+from qiskit_ibm_runtime import IBMBackend
 
 from . import upstream
 from .analysis import PairCorrelatedReadoutAnalysis
 from .arguments import flag, index_list, neighborhood_spec, one_of, whole_number
-from .bits import Bits, to_strings
-from .design.circuits import calibration_circuits, in_rows, on_physical_qubits
-from .design.designs import DESIGNS, circuits_for_budget, design_states, refresh_states
+from .backends.conditions import Conditions
+from .backends.devices import device_coupling, working_qubits
+from .backends.jobs import RefusedJob
+from .backends.plan import (
+    DEFAULT_BUDGET,
+    REPEATED_READINGS,
+    SMALLEST_BUDGET,
+    RunPlan,
+    on_device,
+    plan_run,
+    stamped,
+)
+from .backends.route import DEFAULT_SHOTS, DRY_RUN, Route, foreseen_route, route_to
+from .backends.samplers import shared_seed
+from .backends.settings import IQ_DATA
+from .bits import Bits
+from .calibrate import check_prior, choose_states, describe_run
+from .calibration.record import Calibration
+from .design.circuits import calibration_circuits, in_rows
+from .design.designs import DESIGNS
 from .design.neighborhoods import Neighborhoods, resolve_neighborhoods
 from .design.ordering import repeated, repeats_in_composite
 from .errors import SpamPairsError, listing, warn
-from .execution import refusals
-from .execution.plan import DEFAULT_BUDGET, DEFAULT_SHOTS, SMALLEST_BUDGET, RunPlan, plan_run
-from .execution.route import Route, choose_route, resolve_backend
-from .execution.submission import stamped, submit_plan
-from .inputs.priors import require_applicable
 from .mitigator import PairCorrelatedMitigator, calibration_of
-from .providers.devices import UnnamedBackend, describe_device, device_coupling, working_qubits
-from .providers.jobs import RefusedJob
-from .providers.settings import IQ_DATA
-from .storage.saved_format import to_packed_text
 
-_REPEATED_READINGS = 3  # the fewest that tell a wrong start from a misreading and an excitation
+# A composite experiment builds its Sampler from these run options, and drops all others.
+_COMPOSITE_OPTIONS = {"shots", "meas_level", "meas_return", "rep_delay", "init_qubits"}
 
 
 class PairCorrelatedReadoutExperiment(BaseExperiment):
@@ -52,7 +60,7 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
     ``seed`` (int)
         Chooses the packed states and the order of the circuits. By default 0.
     ``max_circuits`` (int)
-        The most circuits in one job. Jobs are also split to stay within 10 million executions.
+        The most circuits in one job. Jobs are also split to stay within the backend's limits.
 
     Args:
         physical_qubits: Bit i of a prepared state is ``physical_qubits[i]``. By default, all of
@@ -68,7 +76,9 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         prior: An earlier mitigator of the same device, to refresh from 16 circuits. Its qubits
             are the default ones, and the budget is 20,000 shots unless you set it or ``shots``.
         separate_preparation: Read each qubit three times, to measure how often it starts in the
-            wrong state. That error is then kept out of the correction.
+            wrong state. That error is then kept out of the correction. Otherwise it is corrected
+            as if it were one of the readout, with a warning where that matters. ``False`` accepts
+            this, and silences the warning.
 
     Raises:
         SpamPairsError: An argument is invalid, or the design needs more than 16384 circuits.
@@ -76,6 +86,7 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
 
     # Defaults for experiments that an earlier release pickled.
     _readings = 1
+    _accepts_preparation = False
     _prior: PairCorrelatedMitigator | None = None
     _shot_budget: int | None = None
 
@@ -88,7 +99,7 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         design: str = "packed",
         shot_budget: int | None = None,
         prior: PairCorrelatedMitigator | None = None,
-        separate_preparation: bool = False,
+        separate_preparation: bool | None = None,
     ) -> None:
         if backend is not None and not isinstance(backend, BackendV2):
             raise SpamPairsError(f"`backend` must be a BackendV2, not a {type(backend).__name__}.")
@@ -96,7 +107,7 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         self._prior = prior
         if prior is not None:
             qubits = qubits or calibration_of(prior).model.qubits
-            require_applicable(calibration_of(prior), qubits, None, None)
+            check_prior(calibration_of(prior), qubits, Conditions())
         if shot_budget is not None:
             self._shot_budget = whole_number(shot_budget, "shot_budget", SMALLEST_BUDGET)
         self._follows_backend = not qubits
@@ -104,16 +115,17 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         self._design = one_of(design, "design", DESIGNS)
         if prior is not None and self._design != "packed":
             raise SpamPairsError("A `prior` chooses its own circuits. Leave `design` unset.")
-        self._readings = (
-            _REPEATED_READINGS if flag(separate_preparation, "separate_preparation") else 1
-        )
+        if separate_preparation is not None:
+            separate_preparation = flag(separate_preparation, "separate_preparation")
+        self._readings = REPEATED_READINGS if separate_preparation else 1
+        self._accepts_preparation = separate_preparation is False
         self._cached_states: tuple[Any, Bits] | None = None
         upstream.replace_stored_arguments(
             self,
             physical_qubits=list(qubits) or None,
             neighborhoods=self._neighborhoods,
             shot_budget=self._shot_budget,
-            separate_preparation=self._readings > 1,
+            separate_preparation=separate_preparation,
         )
         super().__init__(qubits, analysis=PairCorrelatedReadoutAnalysis(), backend=backend)
         self.analysis.set_options(estimator=self._estimator)
@@ -137,7 +149,7 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         if self.backend is None:
             within_budget = (self._budget or 0) // self.num_circuits
             return self.num_circuits * (self._asked_shots or within_budget or DEFAULT_SHOTS)
-        return self.num_circuits * self._own_plan().executions
+        return self._plan(self._foreseen_route).total_shots
 
     @property
     def estimated_seconds(self) -> float | None:
@@ -146,7 +158,7 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         It follows the run options, ``shots`` and ``rep_delay`` among them. It cannot know the
         options of a Sampler that is passed to :meth:`run` later.
         """
-        return None if self.backend is None else self._own_plan().seconds
+        return None if self.backend is None else self._plan(self._foreseen_route).seconds
 
     def circuits(self) -> list[QuantumCircuit]:
         """One circuit per prepared state, which its metadata gives as ``state_label``."""
@@ -170,11 +182,11 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
             SpamPairsError: The backend would reject the run, or its data could not be analysed.
                 Nothing has been submitted then.
         """
-        experiment = self._bound_to(backend, sampler, run_options)
+        experiment, plan = self._prepared(backend, sampler, backend_run, run_options)
         if isinstance(analysis, BaseAnalysis):
             experiment.analysis = analysis
         data = ExperimentData(experiment=experiment)
-        data.add_jobs(experiment._submit(sampler, backend_run), timeout=timeout)
+        data.add_jobs(plan.submit(), timeout=timeout)
         return experiment.analysis.run(data) if analysis and experiment.analysis else data
 
     def submit(
@@ -186,7 +198,8 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         :meth:`PairCorrelatedMitigator.from_jobs`, now or on another day.
         """
         backend_run = run_options.pop("backend_run", None)
-        jobs = self._bound_to(backend, sampler, run_options)._submit(sampler, backend_run)
+        _, plan = self._prepared(backend, sampler, backend_run, run_options)
+        jobs = plan.submit()
         refused = [job.error_message() for job in jobs if isinstance(job, RefusedJob)]
         if refused:
             warn(
@@ -215,62 +228,53 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         is_default_refresh = self._prior is not None and self._asked_shots is None
         return self._shot_budget or (DEFAULT_BUDGET if is_default_refresh else None)
 
-    def _bound_to(
-        self, backend: BackendV2 | None, sampler: Any, run_options: Mapping[str, Any]
-    ) -> PairCorrelatedReadoutExperiment:
+    @property
+    def _earlier(self) -> Calibration | None:
+        return None if self._prior is None else calibration_of(self._prior)
+
+    @property
+    def _foreseen_route(self) -> Route:
+        return foreseen_route(self.backend, self.run_options)
+
+    def _prepared(
+        self,
+        backend: BackendV2 | None,
+        sampler: Any,
+        backend_run: bool | None,
+        run_options: Mapping[str, Any],
+    ) -> tuple[PairCorrelatedReadoutExperiment, RunPlan]:
+        """A copy that is bound to the backend, and its checked plan, ready to be submitted."""
         experiment = self.copy()
-        experiment.backend = resolve_backend(backend, sampler, self.backend)
         experiment.set_run_options(**run_options)
-        return experiment
-
-    def _plan(self, route: Route) -> RunPlan:
-        return plan_run(
-            route,
-            self.num_circuits,
-            shots=self._asked_shots,
-            shot_budget=self._budget,
-            max_circuits=self.experiment_options.max_circuits,
-            readings=self._readings,
-        )
-
-    def _own_plan(self) -> RunPlan:
-        delay = {"rep_delay": self.run_options.get("rep_delay")}
-        return self._plan(Route(self.backend, None, delay, None))
-
-    def _submit(self, sampler: Any, backend_run: bool | None) -> list[Any]:
+        experiment._require_classified_bits()
         if backend_run is None:
             backend_run = upstream.prefers_backend_run(self)
-        route = choose_route(self.backend, sampler, dict(self.run_options), backend_run=backend_run)
-        return submit_plan(*self._plan_run(route))
+        options = dict(experiment.run_options)
+        route = route_to(backend or self.backend, sampler, options, backend_run=backend_run)
+        experiment.backend, route = route.backend, route.frozen()
+        plan = experiment._checked_plan(route, route.conditions)
+        circuits, description = experiment.circuits(), experiment._description()
+        return experiment, plan.with_circuits(circuits, description, dict(self.transpile_options))
 
-    def _plan_run(self, route: Route) -> tuple[RunPlan, list[QuantumCircuit], dict[str, Any]]:
-        """The checked plan, the circuits as they will run, and their description."""
-        self._require_classified_bits()
+    def _plan(self, route: Route) -> RunPlan:
+        # On a fake backend, all circuits of a seeded job would get the same random numbers.
+        runs_singly = route.original is None and shared_seed(route.sampler) is not None
+        return plan_run(
+            route,
+            self.physical_qubits,
+            self.num_circuits,
+            self._readings,
+            shots=self._asked_shots,
+            shot_budget=self._budget,
+            most_circuits=1 if runs_singly else self.experiment_options.max_circuits,
+        )
+
+    def _checked_plan(self, route: Route, conditions: Conditions) -> RunPlan:
+        route.check()
+        check_prior(self._earlier, self.physical_qubits, conditions)
         plan = self._plan(route)
-        refusals.check_plan(plan, self.physical_qubits)
-        self._check_prior(route.settings.twirls_measurements)
-        if isinstance(route.sampler, StatevectorSampler):
-            # It has no device, and would simulate every idle qubit of a transpiled circuit.
-            circuits = self.circuits()
-        elif isinstance(self.backend, UnnamedBackend):
-            circuits = [on_physical_qubits(each, self.physical_qubits) for each in self.circuits()]
-        else:
-            circuits = self._transpiled()
-        return plan, circuits, self._description() | {"settings": asdict(route.settings)}
-
-    def _transpiled(self) -> list[QuantumCircuit]:
-        try:
-            return super()._transpiled_circuits()
-        except TranspilerError as error:
-            raise SpamPairsError(
-                f"The calibration cannot be transpiled for {self.backend.name!r}: {error.message} "
-                "Leave out the qubits that lack an X gate or a measurement."
-            ) from error
-
-    def _check_prior(self, twirled: bool | None) -> None:
-        if self._prior is not None:
-            prior = calibration_of(self._prior)
-            require_applicable(prior, self.physical_qubits, self.backend.name, twirled)
+        plan.check()
+        return plan
 
     def _require_classified_bits(self) -> None:
         level = self.run_options.get("meas_level", 2)
@@ -316,44 +320,43 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         )
         if count is not None:
             count = whole_number(count, "num_circuits", 2)
-        elif self._shot_budget and self._design == "packed" and not (neighborhoods or self._prior):
-            count = circuits_for_budget(len(qubits), self._shot_budget)
-        arguments = self._design, qubits, neighborhoods, count, seed
-        if self._cached_states is None or self._cached_states[0] != arguments:
-            if self._prior is None:
-                states = design_states(*arguments)
-            else:
-                model = calibration_of(self._prior).model
-                model = model.restrict([model.index_of[qubit] for qubit in qubits])
-                states = refresh_states(qubits, model.flip_rates, count, seed)
-            self._cached_states = arguments, states
+        arguments = self._design, neighborhoods, count, seed
+        if self._cached_states is None or self._cached_states[0] != (qubits, arguments):
+            states = choose_states(qubits, self._earlier, self._shot_budget, *arguments)
+            self._cached_states = (qubits, arguments), states
         return self._cached_states[1]
 
     def _description(self) -> dict[str, Any]:
-        """Everything that the analysis needs, as plain JSON values."""
         options = self.analysis.options if self.analysis else {}
-        return {
-            "planned_states": to_strings(self._states()),
-            "neighborhoods": self._portable_neighborhoods(),
-            "estimator": options.get("estimator") or self._estimator,
-            "device": describe_device(self.backend, self.physical_qubits),
-            "prior": self._prior and to_packed_text(calibration_of(self._prior)),
-        }
+        return describe_run(
+            self._states(),
+            self.physical_qubits,
+            self.backend,
+            self._earlier,
+            accepts_preparation=self._accepts_preparation,
+            neighborhoods=self._portable_neighborhoods(),
+            estimator=options.get("estimator") or self._estimator,
+        )
 
     def _metadata(self) -> dict[str, Any]:
         origin = {"follows_backend": self._follows_backend}
         return super()._metadata() | self._description() | origin
 
     def _max_circuits(self, backend: BackendV2 | None = None) -> int:
-        return self._plan(Route(backend or self.backend, None, {}, None)).circuits_per_job
+        return self._plan(foreseen_route(backend or self.backend, {})).circuits_per_job
 
     # `run` and `submit` do not use the next two hooks, so only a composite parent calls them.
 
     def _finalize(self) -> None:
         self._require_classified_bits()
-        options = dict(self.run_options)
-        refusals.check_component(self.backend, self.physical_qubits, options, self._readings)
-        self._check_prior(None)
+        if self.run_options.get("dry_run"):
+            raise SpamPairsError(DRY_RUN)
+        dropped = sorted(set(self.run_options) - _COMPOSITE_OPTIONS)
+        if dropped and isinstance(self.backend, IBMBackend):
+            warn(
+                f"A composite experiment ignores the run options {dropped}. Set them on a Sampler, "
+                "and pass that as `sampler`."
+            )
         circuits = self.num_circuits * repeats_in_composite(self._states())
         spent = (self._asked_shots or DEFAULT_SHOTS) * circuits
         if self._shot_budget and spent > self._shot_budget:
@@ -361,12 +364,23 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
                 f"In a composite experiment the parent sets the shots. They would come to "
                 f"{spent}, over the `shot_budget` of {self._shot_budget}. Give the parent fewer."
             )
+        route = self._foreseen_route
+        if self._checked_plan(route, Conditions.on(self.backend)).repeats > 1 and self._asked_shots:
+            raise SpamPairsError(
+                f"{self.backend.name!r} takes at most {route.limits.shots} shots for a circuit, "
+                "and in a composite experiment the parent sets them. Give the parent fewer."
+            )
 
     def _transpiled_circuits(self) -> list[QuantumCircuit]:
-        transpiled = self._transpiled()
+        options = dict(self.transpile_options)
+        transpiled = on_device(self.circuits(), self.backend, self.physical_qubits, options)
         rng = np.random.default_rng([self.experiment_options.seed, *self.physical_qubits])
         rows = repeated(len(transpiled), repeats_in_composite(self._states()), rng)
-        return stamped(in_rows(transpiled, rows, is_component=True), self._description())
+        known = self._foreseen_route.conditions
+        parent = {
+            "parent_options": {"rep_delay": known.rep_delay, "init_qubits": known.init_qubits}
+        }
+        return stamped(in_rows(transpiled, rows, is_component=True), self._description() | parent)
 
     def __json_encode__(self) -> ExperimentConfig:
         """The backend is not stored, so store what was taken from it."""
@@ -378,10 +392,3 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
             "neighborhoods": self._portable_neighborhoods(),
         }
         return replace(config, kwargs=config.kwargs | resolved)
-
-
-def prepare_run(
-    experiment: PairCorrelatedReadoutExperiment, route: Route
-) -> tuple[RunPlan, list[QuantumCircuit], dict[str, Any]]:
-    """The way in for the primitives, which submit the circuits themselves."""
-    return experiment._plan_run(route)

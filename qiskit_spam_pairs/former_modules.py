@@ -1,26 +1,57 @@
-"""Keep the module names that earlier releases wrote into pickles."""
+"""Stand in for the modules that earlier releases named in pickles.
+
+This module holds each class that has moved, and is registered under every former name.
+"""
 
 from __future__ import annotations
 
 import sys
 
-from . import provenance
-from .diagnostics import paper
-from .primitives import release_2
-from .providers import devices, jobs
-from .verdict import findings
+from .backends.backend_sampler import BackendSampler, LabelledJob, _InTurn
+from .backends.devices import UnnamedBackend
+from .backends.jobs import RefusedJob, _KeptResult, _LabelledPubsJob
+from .diagnostics.paper import Correlator
+from .primitives.former_state import CalibrationKeeper, LiveCalibration, Route, _WithMemory
+from .provenance import Provenance
+from .verdict.findings import Verdict
 
-_FORMER_NAMES = {
-    "calibration.calibrate": provenance,
-    "calibration.verdict": findings,
-    "diagnostics.correlators": paper,
-    "execution.devices": devices,
-    "execution.jobs": jobs,
-    "primitives.calibration_job": release_2,
-    "primitives.inner_sampler": release_2,
-}
+__all__ = [
+    "BackendSampler",
+    "CalibrationKeeper",
+    "Correlator",
+    "LabelledJob",
+    "LiveCalibration",
+    "Provenance",
+    "RefusedJob",
+    "Route",
+    "UnnamedBackend",
+    "Verdict",
+    "_InTurn",
+    "_KeptResult",
+    "_LabelledPubsJob",
+    "_WithMemory",
+]
+
+_FORMER_NAMES = (
+    "calibration.calibrate",
+    "calibration.verdict",
+    "diagnostics.correlators",
+    "execution.devices",
+    "execution.jobs",
+    "execution.route",
+    "primitives.calibrating.keeper",
+    "primitives.calibrating.live_calibration",
+    "primitives.calibration_job",
+    "primitives.inner_sampler",
+    "primitives.routing.backend_sampler",
+    "providers.devices",
+    "providers.jobs",
+)
 
 
 def register_former_modules() -> None:
-    for name, module in _FORMER_NAMES.items():
-        sys.modules.setdefault(f"qiskit_spam_pairs.{name}", module)
+    for former in _FORMER_NAMES:
+        name = f"{__package__}.{former}"
+        while name not in sys.modules:  # its package may be gone too
+            sys.modules[name] = sys.modules[__name__]
+            name = name.rpartition(".")[0]

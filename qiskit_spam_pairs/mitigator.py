@@ -21,21 +21,22 @@ from .arguments import (
     whole_number,
 )
 from .bits import Floats
+from .calibrate import completed_from_parent, fit_run
 from .calibration.record import Calibration
 from .calibration.summary import Summary
-from .collecting.calibration_run import CalibrationRun, read_collected, read_experiment_data
-from .collecting.collection import collect_jobs, recover_downloads
-from .collecting.fit_run import completed_from_parent, fit_run
-from .collecting.stored_results import (
-    raise_any_failure,
-    replace_stored_mitigator,
-    stored_mitigators,
-)
 from .correcting.corrector import Corrector, read_options
 from .correcting.methods import CorrectingMethods
 from .correcting.types import AbsentNeighbors, Counts, JobLike
 from .errors import SpamPairsError, listing, warn
 from .inputs.calibration_counts import read_calibration_counts
+from .inputs.calibration_jobs import (
+    collect_jobs,
+    raise_any_failure,
+    recover_downloads,
+    replace_stored_mitigator,
+    stored_mitigators,
+)
+from .inputs.calibration_run import CalibrationRun, read_collected, read_experiment_data
 from .inputs.preparation_errors import read_preparation_errors
 from .mitigation.planning.subproblem import require_alive
 from .model.dense import dense_matrix, require_dense_size
@@ -146,13 +147,14 @@ class PairCorrelatedMitigator(CorrectingMethods):
         """
         wanted = () if qubits is None else index_list(qubits, "qubits")
         collected = collect_jobs(jobs)
-        failures = f"{len(collected.failures)} job(s) failed: {listing(collected.failures, 3)}."
         try:
             mitigator = cls(fit_run(read_collected(collected, wanted)))
         except SpamPairsError as error:
-            raise SpamPairsError(f"{failures} {error}") if collected.failures else error from None
-        if collected.failures:
-            warn(f"{failures} The calibration is fitted to the data of the others.")
+            raise (
+                SpamPairsError(f"{collected.losses} {error}") if collected.losses else error
+            ) from None
+        if collected.losses:
+            warn(f"{collected.losses} The calibration is fitted to the data of the others.")
         return _with_problems_announced(mitigator)
 
     @classmethod

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from datetime import datetime, timezone
+from datetime import datetime, timezone, tzinfo
 from enum import Enum, auto
 
 
@@ -64,11 +64,13 @@ def to_timestamp(moment: datetime) -> str:
     return moment.astimezone(timezone.utc).isoformat(timespec="seconds")
 
 
-def to_datetime(moment: object) -> datetime | None:
-    """Read a time as Qiskit, IBM or M3 writes it. One without a zone is local."""
+def to_datetime(moment: object, zone: tzinfo | None = None) -> datetime | None:
+    """Read a time as Qiskit, IBM or M3 writes it. One without a zone is in ``zone``, or local."""
     if isinstance(moment, str):
         try:
             moment = datetime.fromisoformat(moment.replace("Z", "+00:00"))
         except ValueError:
             return None
-    return moment.astimezone(timezone.utc) if isinstance(moment, datetime) else None
+    if not isinstance(moment, datetime):
+        return None
+    return moment.replace(tzinfo=moment.tzinfo or zone).astimezone(timezone.utc)

@@ -17,6 +17,9 @@ from qiskit_ibm_runtime import Session
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 from qiskit_ibm_runtime.utils.default_session import get_cm_session
 
+COPIED_ATTRIBUTES = "options", "_options", "_mode", "_seed"
+"""Those in which our copy of a Sampler may differ from the user's."""
+
 
 def backend_of_sampler(sampler: Any) -> Any:
     """The backend that a Sampler runs on, or None. Aer's Sampler has no public way to ask."""
@@ -50,7 +53,8 @@ def with_seed(sampler: Any, seed: Any) -> Any:
 def is_plain_backend_sampler(sampler: Any) -> bool:
     """Whether it runs and reads its pubs just as ``BackendSamplerV2`` does."""
     steps = "run", "_run", "_run_pubs", "_postprocess_pub"
-    return all(getattr(type(sampler), n, None) is getattr(BackendSamplerV2, n) for n in steps)
+    own = [getattr(getattr(sampler, name, None), "__func__", None) for name in steps]
+    return own == [getattr(BackendSamplerV2, name) for name in steps]
 
 
 def with_pub_runner(sampler: Any, run_pubs: Callable[[Any, Any, int], list[Any]]) -> Any:
@@ -65,6 +69,27 @@ def with_pub_runner(sampler: Any, run_pubs: Callable[[Any, Any, int], list[Any]]
     twin = copy.copy(sampler)
     twin.__class__ = type(kind.__name__, (kind, base), {"__module__": kind.__module__})
     return twin
+
+
+def braket_device(backend: Any) -> Any:
+    """The device under a backend of Braket's, which alone states its limits, or None."""
+    return getattr(backend, "_device", None)
+
+
+def is_verbatim(sampler: Any) -> bool:
+    """Whether it is a Sampler of Braket's that keeps a circuit's qubits."""
+    return bool(getattr(sampler, "_verbatim", False))
+
+
+def calibration_id_of(job: Any) -> str | None:
+    """The tuning that IBM's job asked for. A retrieved job's backend has forgotten it."""
+    return job.backend().calibration_id or job._api_client.job_get(job.job_id()).get(
+        "calibration_id"
+    )
+
+
+def service_of(job: Any) -> Any:
+    return job._service
 
 
 def settle_options(backend: Any) -> None:

@@ -33,8 +33,7 @@ def one_way_needs(package):
 
 def test_imports_go_one_way():
     needs = one_way_needs(Path(qiskit_spam_pairs.__file__).parent)
-    assert ("providers",) in needs["inputs",]
-    assert ("execution",) not in needs["inputs",] | needs["correcting",]
+    assert ("backends",) in needs["inputs",]
 
 
 def test_folders_that_import_each_other_are_found(tmp_path):

@@ -5,6 +5,7 @@ import copy
 from pathlib import Path
 
 import pytest
+from qiskit import transpile
 from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 from qiskit.result import QuasiDistribution
 from qiskit_aer import AerSimulator
@@ -16,6 +17,7 @@ import qiskit_spam_pairs
 from qiskit_spam_pairs import upstream
 
 from .support.devices import experiment, small_device
+from .support.ibm_stand_in import Server, server_side_sampler
 
 PACKAGE = Path(qiskit_spam_pairs.__file__).parent
 
@@ -77,7 +79,19 @@ def a_finished_job_is_not_about_to_run():
     return bool(job.result()) and not upstream.is_about_to_run(job)
 
 
+def a_job_names_its_service_and_its_tuning():
+    server = Server("bogota")
+    backend = server.backend(calibration_id="retuned")
+    circuit = transpile(experiment([0]).circuits()[0], backend)
+    job = server.service.job(server_side_sampler(backend).run([circuit]).job_id())
+    return (upstream.service_of(job), upstream.calibration_id_of(job)) == (
+        server.service,
+        "retuned",
+    )
+
+
 CHECKS = {
+    "RuntimeJobV2._service and _api_client": a_job_names_its_service_and_its_tuning,
     "Sampler._mode, Session._active and get_cm_session": a_sampler_can_move_to_a_batch,
     "Sampler._seed": seeds_can_be_replaced,
     "PrimitiveJob._future": a_finished_job_is_not_about_to_run,
@@ -114,4 +128,4 @@ def test_no_other_module_uses_a_private_name_or_the_call_stack():
     used = {node.attr for node in attributes}
     private = {name for name in used if name.startswith("_") and not name.endswith("__")}
     assert private - ours - {"_replace"} == set()
-    assert "f_locals" not in used
+    assert used & {"f_back", "f_locals"} == {"f_back"}

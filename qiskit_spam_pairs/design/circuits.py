@@ -22,14 +22,6 @@ def in_rows(
     return copies
 
 
-def on_physical_qubits(circuit: QuantumCircuit, qubits: Sequence[int]) -> QuantumCircuit:
-    """For a Sampler that names no backend to transpile for."""
-    wide = QuantumCircuit(
-        max(qubits) + 1, circuit.num_clbits, name=circuit.name, metadata=circuit.metadata
-    )
-    return wide.compose(circuit, qubits)
-
-
 def calibration_circuits(
     states: Bits, qubits: Sequence[int], readings: int = 1
 ) -> list[QuantumCircuit]:

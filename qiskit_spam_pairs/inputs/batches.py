@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 from ..arguments import is_list_of_lists
+from ..backends.conditions import RunRecord, read_run
+from ..backends.jobs import fetch_result, is_private
+from ..backends.settings import Settings, look_up
 from ..calibration.record import Calibration
 from ..errors import SpamPairsError, warn
-from ..providers.jobs import fetch_result
-from ..providers.run_record import RunRecord, read_run
-from ..providers.settings import Settings, look_up
 from .circuit_forms import NO_CIRCUIT, Source, read_sources, source_from_qubits, sources_in_job
 from .corrected_data import as_raw
 from .measurement_map import MeasurementMap
@@ -33,15 +32,17 @@ def read_pubs(
 ) -> tuple[list[Any], bool]:
     """The pubs, and whether the data was that of a single one."""
     job = data if callable(getattr(data, "result", None)) else None
-    result, circuits = decoded(data) if job is None else fetch_result(job), decoded(circuits)
+    circuits = decoded(circuits)
+    if is_private(job):  # its result can be downloaded only once, so check all else first
+        _sources(circuits, qubits, None, None)
+    result = decoded(data) if job is None else fetch_result(job)
     parts, is_single = split_into_pubs(as_raw(result))
     run = run or read_run(job, None if is_single else result)
     # The inputs of a downloaded job say how it ran, where its result does not.
     options = look_up(circuits, "params", "options") if isinstance(circuits, dict) else None
-    if options and run.settings is None:
-        run = replace(run, settings=Settings.from_options(options))
+    run = run.or_else(Settings.from_options(options) if options else None)
     sources = _sources(circuits, qubits, job, parts)
-    check_run(run, calibration.provenance)
+    check_run(run, calibration)
     pubs = []
     for place, (part, source) in enumerate(zip(parts, sources, strict=True)):
         pub_data = read_pub_data(part, shots, source.randomized_axes)
@@ -58,22 +59,24 @@ def read_pubs(
     return pubs, is_single
 
 
-def _sources(circuits: Any, qubits: Any, job: Any, parts: list[Any]) -> list[Source]:
+def _sources(circuits: Any, qubits: Any, job: Any, parts: list[Any] | None) -> list[Source]:
+    """``parts`` is None before the result is known."""
     if circuits is not None and qubits is not None:
         raise SpamPairsError("The circuit says which qubits were read. Leave out `qubits`.")
     if qubits is not None:
+        count = 1 if parts is None else len(parts)
         sources = list(
-            map(source_from_qubits, qubits if is_list_of_lists(qubits) else [qubits] * len(parts))
+            map(source_from_qubits, qubits if is_list_of_lists(qubits) else [qubits] * count)
         )
     elif circuits is not None:
         sources = read_sources(circuits)
-    elif all(hasattr(part, "circuit") for part in parts):
+    elif parts is not None and all(hasattr(part, "circuit") for part in parts):
         sources = read_sources(parts, is_certain=True)
     elif (held := job and sources_in_job(job)) is not None:
         sources = held
     else:
         raise SpamPairsError(f"This data does not hold its circuits. {NO_CIRCUIT}")
-    if len(sources) != len(parts):
+    if parts is not None and len(sources) != len(parts):
         raise SpamPairsError(
             f"There are {len(parts)} pub result(s) but {len(sources)} circuit(s). Pass one "
             "transpiled circuit for each, in the order in which they ran."

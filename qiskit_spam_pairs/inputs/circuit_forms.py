@@ -10,8 +10,8 @@ from qiskit import QuantumCircuit
 
 from .. import upstream
 from ..arguments import qubits_and_clbits
+from ..backends.settings import look_up
 from ..errors import SpamPairsError
-from ..providers.settings import look_up
 
 NO_CIRCUIT = (
     "Pass the transpiled circuit, or the list of circuits or pubs, that ran. Without them, pass "

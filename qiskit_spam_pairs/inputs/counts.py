@@ -15,9 +15,9 @@ from qiskit.result import Counts
 
 from .. import upstream
 from ..arguments import MAX_INDEX, whole_number, with_labels
+from ..backends.settings import IQ_DATA
 from ..bits import Bits, Floats, Tally, from_integers, unpack
 from ..errors import SpamPairsError, warn
-from ..providers.settings import IQ_DATA
 
 _SEPARATORS = re.compile(r"[\s_]")
 _NUMBER = re.compile(r"0x[0-9a-f]+|0b[01]+")

@@ -7,12 +7,12 @@ from itertools import accumulate
 from typing import Any
 
 from ..arguments import index_list, qubits_and_clbits, require_calibrated
+from ..backends.settings import Settings
 from ..bits import Tally
 from ..calibration.record import Calibration
 from ..errors import SpamPairsError, listing, warn
 from ..mitigation.request.readings import Readings
 from ..provenance import Provenance
-from ..providers.settings import Settings
 from .counts import Keys, number_of_shots, parse_counts
 
 _SURELY_SOME_ONES = 10  # expected misreadings, of which none are seen less than once in 20,000

@@ -15,9 +15,9 @@ from qiskit.result import Result
 from qiskit_ibm_runtime import RuntimeDecoder
 
 from .. import upstream
+from ..backends.settings import IQ_DATA, randomizations_of
 from ..bits import Bits, Tally
 from ..errors import SpamPairsError
-from ..providers.settings import IQ_DATA, randomizations_of
 from .counts import Keys, bit_array_rows, is_list_of_counts, number_of_shots, parse_counts
 
 _MASK_PREFIX = "measurement_flips."

@@ -3,107 +3,44 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from datetime import timedelta
+from dataclasses import replace
 
 import numpy as np
 from qiskit import QuantumCircuit
 
+from ..backends.conditions import TWIRLING, Conditions, RunRecord
 from ..calibration.record import Calibration
 from ..errors import listing, warn
-from ..provenance import Provenance, to_datetime
-from ..providers.run_record import RunRecord
-from ..providers.settings import Settings
 from .pubs import Pub
 
-STALE_AFTER = timedelta(hours=4)  # rates have usually drifted beyond the error bars by then
 _SIGNIFICANT = 4  # standard errors
 _ODDS_AGAINST_MASKS = 20  # needed before an ambiguous pub passes as untwirled
 _NO_GATES = {"barrier", "delay", "measure", "reset", "store", "box", "id", "global_phase"}
 
 
-def check_run(run: RunRecord, origin: Provenance) -> None:
-    for message in filter(None, [*_mismatches(run, origin), old_age(run, origin)]):
+def mismatches(
+    conditions: Conditions, calibration: Calibration, max_age: float | None = None
+) -> dict[str, str]:
+    """``Conditions.differences``, where the rates may show that there was no twirling."""
+    calibrated = Conditions.of(calibration.provenance)
+    if conditions.twirled and calibrated.twirled is None and _is_asymmetric(calibration):
+        calibrated = replace(calibrated, twirled=False)
+    return conditions.differences(calibrated, max_age)
+
+
+def check_run(run: RunRecord, calibration: Calibration) -> None:
+    """But for twirling, which is a matter of each pub."""
+    found = mismatches(replace(run.conditions, twirled=None), calibration)
+    for message in filter(None, [run.doubt, *found.values()]):
         warn(message)
-
-
-def mismatches(run: RunRecord, calibration: Calibration) -> list[str]:
-    """How a job ran otherwise than the calibration did, but for the time."""
-    twirled = None if run.settings is None else run.settings.twirls_measurements
-    found = [*_mismatches(run, calibration.provenance), _other_twirling(twirled, calibration)]
-    return list(filter(None, found))
-
-
-def time_apart(run: RunRecord, origin: Provenance) -> timedelta:
-    """How long after the calibration the furthest part of a job ran. Negative if before it."""
-    taken = to_datetime(origin.time)
-    gaps = [moment - taken for moment in (run.time, run.last_time) if moment and taken]
-    return max(gaps, key=abs, default=timedelta(0))
-
-
-def old_age(run: RunRecord, origin: Provenance) -> str | None:
-    """What to say of a calibration that the user chose, if it is too old for this job."""
-    if (gap := time_apart(run, origin)) <= STALE_AFTER:
-        return None
-    return (
-        f"The calibration is {gap / timedelta(hours=1):.0f} hours older than this data, and error "
-        "rates drift. Refresh it with `PairCorrelatedReadoutExperiment(prior=mitigator)"
-        ".run(backend)`, or let `PairCorrelatedSampler` calibrate beside your jobs."
-    )
-
-
-def _mismatches(run: RunRecord, origin: Provenance) -> Iterator[str]:
-    if None not in (run.backend_name, origin.backend) and run.backend_name != origin.backend:
-        yield (
-            f"This job ran on the backend {run.backend_name!r}, but the calibration is of "
-            f"{origin.backend!r}. Calibrate the backend that runs your circuits."
-        )
-    if run.is_undated:
-        yield (
-            f"IBM could not be asked when job {run.job_id} ran, so the calibration may be stale "
-            "for it. Get the job again when the connection is back."
-        )
-    if run.settings is not None:
-        yield from other_resets(run.settings, origin)
-
-
-def other_resets(settings: Settings, origin: Provenance) -> Iterator[str]:
-    """The settings that reset the qubits otherwise than in the calibration."""
-    advice = "That changes how well the qubits are reset. Calibrate with the same"
-    delay = origin.default_rep_delay if settings.rep_delay is None else settings.rep_delay
-    known = origin.rep_delay
-    if delay is not None and known is not None and not math.isclose(delay, known, rel_tol=1e-3):
-        yield (
-            f"This data has rep_delay={delay:g}, but the calibration had {known:g}. "
-            f"{advice} `rep_delay`."
-        )
-    if settings.init_qubits != origin.init_qubits:
-        yield (
-            f"This data has init_qubits={settings.init_qubits}, but the calibration had "
-            f"{origin.init_qubits}. {advice} `init_qubits`."
-        )
 
 
 def check_twirling(pub: Pub, run: RunRecord, calibration: Calibration) -> None:
     is_guess = run.settings is None and not pub.measured.is_twirled
     twirled = _is_twirled(pub, run, calibration)
     hint = " If only gates were twirled, pass the whole result, which says so."
-    if message := _other_twirling(twirled, calibration):
+    if message := mismatches(Conditions(twirled=twirled), calibration).get(TWIRLING):
         warn(message + (hint if is_guess and twirled else ""))
-
-
-def _other_twirling(twirled: bool | None, calibration: Calibration) -> str | None:
-    calibrated = calibration.provenance.twirled
-    if twirled and calibrated is None:
-        calibrated = False if _is_asymmetric(calibration) else None
-    if None in (twirled, calibrated) or twirled == calibrated:
-        return None
-    ran, other = ("on", "off") if twirled else ("off", "on")
-    return (
-        f"Twirling was {ran} for this data, but measurement twirling was {other} for the "
-        "calibration. It changes the readout errors, so the correction is wrong. Calibrate "
-        "with `exp.run(sampler=...)` and the Sampler that runs your circuits."
-    )
 
 
 def objection_to(circuit: QuantumCircuit, calibration: Calibration) -> str | None:

@@ -9,11 +9,7 @@ from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, PubResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 from qiskit.providers import BackendV2
 
-from ..errors import SpamPairsError
-from ..execution.plan import DEFAULT_BUDGET
-from ..execution.refusals import warn_of_shared_seed
 from ..mitigator import PairCorrelatedMitigator
-from .calibrating.keeper import DEFAULT_MAX_AGE
 from .estimating.bases import basis_pubs, terms_of, without_final_measurements
 from .estimating.options import EstimatorOptions
 from .estimating.precision import (
@@ -28,9 +24,9 @@ from .estimating.precision import (
 from .estimating.request import EstimatorRequest
 from .estimating.shot_split import split_shots
 from .job import PairCorrelatedJob
-from .routing.routes import frozen
-from .sampler import PairCorrelatedSampler, route_and_keeper
-from .submission import Submitter
+from .keeper import Policy
+from .run import Run
+from .sampler import AUTO, BUDGET, MAX_AGE, PairCorrelatedSampler, given_arguments, route_and_keeper
 
 _MOST_LEVELS = 4  # of shots, one job each; with more, the shots fall by only a few percent
 
@@ -56,19 +52,15 @@ class PairCorrelatedEstimator(BaseEstimatorV2):
         sampler_or_backend: BaseSamplerV2 | BackendV2,
         mitigator: PairCorrelatedMitigator | None = None,
         *,
-        shot_budget: int = DEFAULT_BUDGET,
-        max_age: float = DEFAULT_MAX_AGE,
+        shot_budget: int = BUDGET,
+        max_age: float = MAX_AGE,
+        separate_preparation: bool | str = AUTO,
     ) -> None:
-        if isinstance(sampler_or_backend, PairCorrelatedSampler):
-            if mitigator is not None or (shot_budget, max_age) != (DEFAULT_BUDGET, DEFAULT_MAX_AGE):
-                raise SpamPairsError(
-                    "A PairCorrelatedSampler has its own calibration. Set it up there."
-                )
+        given = given_arguments(Policy(mitigator, shot_budget, max_age, separate_preparation))
+        if isinstance(sampler_or_backend, PairCorrelatedSampler) and not given:
             self._sampler = sampler_or_backend
         else:
-            self._sampler = PairCorrelatedSampler(
-                sampler_or_backend, mitigator, shot_budget=shot_budget, max_age=max_age
-            )
+            self._sampler = PairCorrelatedSampler(sampler_or_backend, **given)
         self._options = EstimatorOptions(self._sampler)
 
     @property
@@ -109,7 +101,7 @@ class PairCorrelatedEstimator(BaseEstimatorV2):
         """
         precision = checked_precision(precision) or self._options.default_precision
         live, keeper = route_and_keeper(self._sampler)
-        route, target = frozen(live), getattr(self.backend(), "target", None)
+        route, target = live.frozen(), getattr(self.backend(), "target", None)
         calibrated = None if keeper.budget or keeper.given is None else keeper.given.qubits
         all_terms, circuits = [], []
         for pub in (_coerced(each, precision) for each in pubs):
@@ -130,8 +122,10 @@ class PairCorrelatedEstimator(BaseEstimatorV2):
             warn_of_cost([each.terms for each in forecasts], shots)
             orders = request.orders(shots)
         if len(orders) > 1 or any(pub.size > 1 for pub in circuits):
-            warn_of_shared_seed(route, "Estimator")
-        return Submitter(route, keeper, qubits, owns_circuits=True).submit(request, orders)
+            route.warn_of_shared_seed("Estimator")
+        return PairCorrelatedJob(
+            Run.start(request, orders, route, keeper, qubits, owns_circuits=True)
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Release 0.2.0 had no options."""

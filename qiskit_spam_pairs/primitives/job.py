@@ -12,9 +12,9 @@ from qiskit.primitives import PrimitiveResult, PubResult
 from qiskit.providers import JobStatus
 from qiskit_ibm_runtime import RuntimeJobV2
 
+from ..backends.jobs import DownloadError, StatusJob, status_of, status_of_all
 from ..errors import SpamPairsError
-from ..providers.jobs import DownloadError, StatusJob, cancel_all, status_of, status_of_all
-from .progress import JobTimeout, Progress
+from .run import JobTimeout, Run, Stage
 
 PubResultT = TypeVar("PubResultT", bound=PubResult)
 
@@ -25,13 +25,11 @@ class PairCorrelatedJob(StatusJob, Generic[PubResultT]):
     Its ``job_id`` is the one to give to :func:`retrieve_job`. Once it has finished, it pickles.
     """
 
-    def __init__(self, progress: Progress) -> None:
+    def __init__(self, run: Run) -> None:
         super().__init__(str(uuid.uuid4()))
-        self._progress, self._is_cancelled = progress, False
+        self._run = run
         self._result: PrimitiveResult | None = None
         self._lock = threading.RLock()
-        if progress.calibration is not None:
-            progress.calibration.claim()
 
     def job_id(self) -> str:
         """That of the first of :attr:`jobs`."""
@@ -44,7 +42,7 @@ class PairCorrelatedJob(StatusJob, Generic[PubResultT]):
         Those with your circuits come first, and ``job_id`` is the first one's. Any others hold
         only a calibration.
         """
-        run = self._progress
+        run = self._run
         return (*(part.job for part in run.parts + run.later_parts), *run.calibration_jobs)
 
     def result(self, timeout: float | None = None) -> PrimitiveResult[PubResultT]:
@@ -65,31 +63,22 @@ class PairCorrelatedJob(StatusJob, Generic[PubResultT]):
             raise JobTimeout(f"Job {self.job_id()} has not finished. Call `result` again.")
         try:
             if self._result is None:
-                self._result = self._progress.finish(deadline)
+                self._result = self._run.finish(deadline)
             return self._result
         finally:
             self._lock.release()
 
     def status(self) -> JobStatus:
         """A failed calibration is no failure of the job, since the raw data is still there."""
-        run = self._progress
+        run = self._run
         optional = [part.job for part in run.later_parts]
-        if run.calibration is not None and not self._is_cancelled:
+        if run.calibration is not None and run.stage is not Stage.CANCELLED:
             optional += run.calibration.jobs
         return status_of_all([part.job for part in run.parts], optional)
 
     def cancel(self) -> None:
         """Cancel what has not finished, except a calibration that another job may still need."""
-        run = self._progress
-        run.submitter, run.no_more_shots = None, run.no_more_shots or "the job was cancelled"
-        was_cancelled, self._is_cancelled = self._is_cancelled, True
-        try:
-            cancel_all([part.job for part in run.parts + run.later_parts])
-        finally:
-            if run.calibration is not None and was_cancelled:
-                run.calibration.cancel_if_unused()
-            elif run.calibration is not None:
-                run.calibration.release()
+        self._run.cancel()
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         """Like Qiskit's own jobs, it waits for a simulator. It does not wait for IBM's queue."""
@@ -109,8 +98,8 @@ class PairCorrelatedJob(StatusJob, Generic[PubResultT]):
 
     def _result_without_submitting(self) -> PrimitiveResult:
         with self._lock:
-            if self._result is None and self._progress.has_more_to_submit():
-                return self._progress.result_so_far("it was pickled before `result` was called")
+            if self._result is None and self._run.has_more_to_submit():
+                return self._run.result_so_far("it was pickled before `result` was called")
             return self.result()
 
 

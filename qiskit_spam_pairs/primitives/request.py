@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
-from qiskit.primitives import PrimitiveResult, PubResult
+from qiskit.primitives import BackendSamplerV2, PrimitiveResult, PubResult
 from qiskit.primitives.containers.bindings_array import BindingsArray
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
+from ..backends.backend_sampler import BackendSampler
+from ..backends.route import Route
+from ..backends.settings import Settings
+from ..errors import SpamPairsError
 from ..mitigator import PairCorrelatedMitigator
-from ..providers.settings import Settings
 
 Order = tuple[int, SamplerPub]
 """A pub to run, and its slot: which of the request's circuits it is. A slot may run many times."""
@@ -66,8 +70,17 @@ class Request:
         """From its description, and from each job with the slots that it holds."""
         raise NotImplementedError
 
-    def check(self, mitigator: PairCorrelatedMitigator) -> None:
-        """Raise, before anything is submitted, if this calibration cannot give the result."""
+    def check(self, mitigator: PairCorrelatedMitigator | None, calibration_shots: int) -> None:
+        """Raise, before anything is submitted, if there would be no result or too dear a one.
+
+        Args:
+            mitigator: The calibration that will apply, if it is known already.
+            calibration_shots: What a new one will cost.
+        """
+
+    def spend(self, shots: int) -> bool:
+        """Whether so many further shots may go to a calibration. If so, they count as spent."""
+        return True
 
     def wants_more(self, outcome: Outcome) -> bool:
         """Whether the first results fall short."""
@@ -84,3 +97,32 @@ class Request:
 def copied_values(values: BindingsArray) -> BindingsArray:
     """Qiskit's pubs keep a view of the user's array."""
     return BindingsArray({key: np.array(array) for key, array in values.data.items()}, values.shape)
+
+
+def pack(orders: Sequence[Order], route: Route) -> list[list[Order]]:
+    """The orders of each job: of equal shots, and within the limits. The first holds the first."""
+    jobs: list[list[Order]] = []
+    filling: dict[int, tuple[list[Order], int]] = {}
+    settings, limits = route.settings, route.limits
+    splits_itself = isinstance(route.sampler, BackendSampler | BackendSamplerV2)
+    for slot, pub in orders:
+        if limits.shots is not None and pub.shots > limits.shots:
+            raise SpamPairsError(
+                f"Pub {slot} asks for {pub.shots} shots, and {route.backend.name!r} takes at most "
+                f"{limits.shots} for a circuit. Ask for fewer."
+            )
+        executions = settings.executions(pub.shots)
+        if not splits_itself and pub.size * executions > (limits.executions or math.inf):
+            raise SpamPairsError(
+                f"Pub {slot} needs {pub.size * executions} shots, and the limit of a job is "
+                f"{limits.executions}. Ask for fewer shots or a coarser precision, or split its "
+                "parameter values over several pubs."
+            )
+        room = None if splits_itself else limits.circuits_per_job(executions)
+        job, used = filling.get(pub.shots, (None, 0))
+        if job is None or used + pub.size > (room or math.inf):
+            jobs.append(job := [])
+            used = 0
+        job.append((slot, pub))
+        filling[pub.shots] = job, used + pub.size
+    return jobs

@@ -6,19 +6,19 @@ from collections.abc import Mapping
 from typing import Any, Protocol
 
 import numpy as np
+from qiskit_ibm_runtime import RuntimeJobV2
 from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
 
+from ..backends.jobs import RefusedJob, has_failed, is_private, keep_result
 from ..errors import SpamPairsError
 from ..mitigator import PairCorrelatedMitigator, calibration_of
-from ..providers.jobs import RefusedJob, keep_result
-from . import later_jobs
-from .calibrating import mitigators
-from .calibrating.live_calibration import LiveCalibration
-from .description import description_of
+from ..storage.saved_format import from_packed_text
+from .description import PRIVATE_RUN_TAG, Addition, description_of, find, fingerprint
 from .estimating.request import EstimatorRequest
 from .job import PairCorrelatedJob
-from .progress import Part, Progress
+from .live_calibration import LiveCalibration
 from .request import Request
+from .run import Part, Run
 from .sampling.request import SamplerRequest
 
 _REQUESTS: dict[str, type[Request]] = {
@@ -33,60 +33,87 @@ class JobService(Protocol):
 
 
 def retrieve_job(
-    service: JobService, job_id: str, mitigator: PairCorrelatedMitigator | None = None
+    service: JobService,
+    job_id: str | RuntimeJobV2,
+    mitigator: PairCorrelatedMitigator | None = None,
 ) -> PairCorrelatedJob:
     """A job of our Sampler or Estimator, in another process or on another day.
 
-    Its ``result`` is what the original job gives. It never submits anything.
+    Its ``result`` is what the original job gives. It never submits anything. It waits for a
+    private job, whose description is only in its result.
 
     Args:
         service: A ``QiskitRuntimeService``.
-        job_id: The ``job_id()`` of the job that ``run`` returned.
+        job_id: The ``job_id()`` of the job that ``run`` returned, or ``service.job`` of that.
         mitigator: For a job that ran with ``shot_budget=0``, the mitigator that it was given. It
             also stands in for a calibration that failed.
 
     Raises:
         SpamPairsError: The job is not one that ``run`` returned.
     """
-    if not callable(getattr(service, "job", None)) or not isinstance(job_id, str):
+    if not callable(getattr(service, "job", None)) or not isinstance(job_id, str | RuntimeJobV2):
         raise SpamPairsError(
             "Pass a QiskitRuntimeService, and then the text that `job.job_id()` returned."
         )
-    if job_id.startswith(RefusedJob.ID_PREFIX):
+    if isinstance(job_id, str) and job_id.startswith(RefusedJob.ID_PREFIX):
         raise SpamPairsError(
             "A job of this run could not be submitted, so it has no id. The original job's "
             "`result` submits it, and its `job_id()` is then the one to keep."
         )
     if mitigator is not None:
         calibration_of(mitigator)
-    head = keep_result(service.job(job_id))
+    asked = _first_job(service, job_id)
+    head = _or_its_replacement(service, asked, asked)
     description = _whole_description(head)
     parts = [Part(head, description["slots"])]
     for other in description["others"]:
-        parts.append(Part(keep_result(service.job(other["id"])), other["slots"]))
+        job = _or_its_replacement(service, head, keep_result(service.job(other["id"])))
+        parts.append(Part(job, other["slots"]))
     request = _REQUESTS[description["kind"]].restore(
         description["request"], [(part.job, part.slots) for part in parts]
     )
     is_estimator = isinstance(request, EstimatorRequest)
-    later_ids = later_jobs.find(service, head, later_jobs.MORE_SHOTS) if is_estimator else []
+    later_ids = find(service, head, Addition.SHOTS) if is_estimator else []
     later = [keep_result(service.job(each)) for each in later_ids or ()]
     source = description["calibration"]
-    if "job_ids" in source and (
-        replacement := later_jobs.find(service, head, later_jobs.CALIBRATION)
-    ):
+    if "job_ids" in source and (replacement := find(service, head, Addition.CALIBRATION)):
         source |= {"job_ids": replacement, "is_own": True}
     calibration, source = _calibration(service, source, mitigator)
-    progress = Progress(
+    if calibration is not None:
+        calibration.claim()
+    run = Run(
         request,
         parts,
-        calibration,
-        {"calibration": source},
+        calibration=calibration,
+        source=source,
         later_parts=[Part(job, (description_of(job) or {})["slots"]) for job in later],
-        no_more_shots=None if later else "a retrieved job submits nothing",
         may_lack_shots=later_ids is None,
         stand_in=mitigator,
     )
-    return PairCorrelatedJob(progress)
+    return PairCorrelatedJob(run)
+
+
+def _first_job(service: JobService, job_id: str | RuntimeJobV2) -> Any:
+    if not isinstance(job_id, str):
+        return keep_result(job_id)
+    job = keep_result(service.job(job_id))
+    if is_private(job) and PRIVATE_RUN_TAG not in (job.tags or ()):
+        raise SpamPairsError(
+            f"Job {job_id} is private and lacks the tag {PRIVATE_RUN_TAG!r}, so it may not be one "
+            "that our `run` returned. Its result can be downloaded only once, and has been left "
+            "alone. If it is ours, as from release 0.3, pass `job = service.job(job_id)` in place "
+            "of the id: `job.result()` then keeps the download."
+        )
+    return job
+
+
+def _or_its_replacement(service: JobService, first: Any, job: Any) -> Any:
+    """``result`` submits a job again if our Batch ended while it was queued."""
+    job_ids = find(service, first, Addition.AGAIN) if has_failed(job) else None
+    for other in (keep_result(service.job(each)) for each in job_ids or ()):
+        if (description_of(other) or {}).get("replaces") == job.job_id():
+            return other
+    return job
 
 
 def _whole_description(job: Any) -> dict[str, Any]:
@@ -109,18 +136,19 @@ def _calibration(
     service: JobService, source: Mapping[str, Any], mitigator: PairCorrelatedMitigator | None
 ) -> tuple[LiveCalibration | None, Mapping[str, Any]]:
     """The calibration, and its description with what retrieving it has shown."""
-    if "given" in source and mitigator is None:
+    if "given" in source and mitigator is None and "model" not in source:
         missing = (
             "This job ran with shot_budget=0, so it has no calibration of its own. Pass the "
             "`mitigator` that it was given to `retrieve_job`."
         )
         return LiveCalibration(), {**source, "missing": missing}
     if "given" in source and mitigator is not None:
-        is_same = np.allclose(source["given"], mitigators.fingerprint(mitigator), rtol=1e-6)
+        is_same = np.allclose(source["given"], fingerprint(mitigator), rtol=1e-6)
         doubt = "This `mitigator` is not the one that the job was given, so its result differs."
         return LiveCalibration(mitigator=mitigator), {**source, "doubt": None if is_same else doubt}
     if "model" in source:
-        return LiveCalibration(mitigator=mitigators.from_text(source["model"])), source
+        stored = PairCorrelatedMitigator(from_packed_text(source["model"]))
+        return LiveCalibration(mitigator=stored), source
     if "job_ids" not in source and "failure" not in source:
         return None, source
     try:

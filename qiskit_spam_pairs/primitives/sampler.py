@@ -3,37 +3,58 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from contextvars import ContextVar
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from qiskit.primitives import BaseSamplerV2
+from qiskit.primitives import BackendSamplerV2, BaseSamplerV2
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 from qiskit.providers import BackendV2
 
 from ..arguments import flag
-from ..execution.plan import DEFAULT_BUDGET, DEFAULT_SHOTS, shots_set_on
-from ..execution.route import Route
+from ..backends.backend_sampler import BackendSampler
+from ..backends.devices import UnnamedBackend
+from ..backends.plan import DEFAULT_BUDGET
+from ..backends.route import DEFAULT_SHOTS, Route, Send, route_to
+from ..backends.samplers import default_shots_of
+from ..errors import SpamPairsError
 from ..inputs.measurement_map import MeasurementMap
 from ..mitigator import PairCorrelatedMitigator
-from ..providers.devices import UnnamedBackend
-from . import release_2
-from .calibrating.keeper import DEFAULT_MAX_AGE, CalibrationKeeper
+from .former_state import current_state
 from .job import PairCorrelatedJob
+from .keeper import CalibrationKeeper, Policy
 from .pub_result import PairCorrelatedPubResult
-from .routing.routes import frozen, route_to
+from .run import Run
 from .sampling.request import CorrectedSamplerRequest, SamplerRequest, frozen_pubs
-from .submission import Submitter
+
+
+class _DefaultNumber(int):
+    """Its type tells it from the same value when the user gives that."""
+
+
+class _DefaultText(str):
+    """Its type tells it from the same value when the user gives that."""
+
+
+BUDGET = _DefaultNumber(DEFAULT_BUDGET)
+MAX_AGE = _DefaultNumber(600)  # seconds; calibrating then takes about 1% of a busy device's time
+AUTO = _DefaultText("auto")
+
+# While a subclass's `run` is called for another of our classes, this takes the pubs from it.
+_onward: ContextVar[Send | None] = ContextVar("onward", default=None)
 
 
 class PairCorrelatedSampler(BaseSamplerV2):
     """A Sampler whose results can correct their own readout errors.
 
     It runs your pubs as they are, and calibrates the qubits that they measure in a job of its own.
-    On IBM's devices the two share a Batch or Session. It calibrates again when the calibration is
+    On IBM's devices the two go together where they can. It calibrates again when the calibration is
     older than ``max_age``, when new qubits are measured, or when a setting of the readout changes.
 
     Args:
         sampler_or_backend: Any ``SamplerV2``, whose options then apply, or any ``BackendV2``.
-            Another of this class shares its calibration, or lends what you leave at the default.
+            Another of this class shares its calibration, or lends the arguments that you leave out.
         mitigator: An earlier calibration. It is used while it is younger than ``max_age``, and
             after that serves as the prior of each refresh.
         shot_budget: The most shots that one calibration may take. With 0, nothing is calibrated
@@ -42,6 +63,10 @@ class PairCorrelatedSampler(BaseSamplerV2):
         corrected: Whether each result's ``data`` holds corrected shots, from
             :meth:`PairCorrelatedMitigator.correct_shots`, so that any library that reads it gains.
             The raw shots are always in ``raw``.
+        separate_preparation: Whether the calibration reads each qubit three times, to keep wrong
+            starts out of the correction. ``"auto"`` does so wherever it can, and runs a plain
+            calibration if the provider refuses. ``True`` insists. A ``mitigator`` keeps its own
+            meaning.
 
     Example:
         >>> from qiskit import QuantumCircuit
@@ -57,6 +82,7 @@ class PairCorrelatedSampler(BaseSamplerV2):
 
     _route: Route
     _keeper: CalibrationKeeper
+    _inner: PairCorrelatedSampler | None
     _corrected = False  # also for the pickles of an earlier release
 
     def __init__(
@@ -64,24 +90,30 @@ class PairCorrelatedSampler(BaseSamplerV2):
         sampler_or_backend: BaseSamplerV2 | BackendV2,
         mitigator: PairCorrelatedMitigator | None = None,
         *,
-        shot_budget: int = DEFAULT_BUDGET,
-        max_age: float = DEFAULT_MAX_AGE,
+        shot_budget: int = BUDGET,
+        max_age: float = MAX_AGE,
         corrected: bool = False,
+        separate_preparation: bool | str = AUTO,
     ) -> None:
         self._corrected = flag(corrected, "corrected")
-        if not isinstance(sampler_or_backend, PairCorrelatedSampler):
-            self._route = route_to(sampler_or_backend)
-            self._keeper = CalibrationKeeper(self._route, mitigator, shot_budget, max_age)
+        self._connect(
+            sampler_or_backend, Policy(mitigator, shot_budget, max_age, separate_preparation)
+        )
+
+    def _connect(self, target: BaseSamplerV2 | BackendV2, policy: Policy) -> None:
+        if not isinstance(target, BaseSamplerV2 | BackendV2):
+            raise SpamPairsError(
+                f"Expected a SamplerV2 or a BackendV2, not a {type(target).__name__}."
+            )
+        self._route = route_to(target) if isinstance(target, BackendV2) else route_to(None, target)
+        self._inner = target if isinstance(target, PairCorrelatedSampler) else None
+        if self._inner is None:
+            self._keeper = CalibrationKeeper(self._route, policy)
             return
         # Around another of its kind, it would calibrate twice, and might correct twice.
-        self._route, inner = route_and_keeper(sampler_or_backend)
-        own = (
-            inner.given if mitigator is None else mitigator,
-            inner.budget if shot_budget == DEFAULT_BUDGET else shot_budget,
-            inner.max_age if max_age == DEFAULT_MAX_AGE else max_age,
-        )
-        is_same = own == (inner.given, inner.budget, inner.max_age)
-        self._keeper = inner if is_same else CalibrationKeeper(self._route, *own)
+        lent = self._inner._keeper
+        own = replace(lent.policy, **given_arguments(policy))
+        self._keeper = lent if own == lent.policy else CalibrationKeeper(self._route, own)
 
     @property
     def mitigator(self) -> PairCorrelatedMitigator | None:
@@ -96,7 +128,7 @@ class PairCorrelatedSampler(BaseSamplerV2):
     @property
     def default_shots(self) -> int:
         """The shots of a pub that sets none: the underlying Sampler's default."""
-        return shots_set_on(self._route.sampler) or DEFAULT_SHOTS
+        return default_shots_of(self._route.sampler) or DEFAULT_SHOTS
 
     @property
     def options(self) -> Any:
@@ -112,6 +144,21 @@ class PairCorrelatedSampler(BaseSamplerV2):
         """Qiskit Experiments looks for it under this name."""
         return self._route.backend
 
+    @property
+    def _lent_route(self) -> Route:
+        """For an Estimator, an experiment or a Sampler that is given this one."""
+        if getattr(self.run, "__func__", None) is PairCorrelatedSampler.run:
+            return self._route
+        return replace(self._route, detour=self._through_own_run)
+
+    def _through_own_run(self, pubs: Sequence[Any], shots: int, send: Send) -> Any:
+        inner = self._route.detour
+        token = _onward.set(send if inner is None else partial(inner, send=send))
+        try:
+            return self.run(pubs, shots=shots)
+        finally:
+            _onward.reset(token)
+
     def run(
         self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None
     ) -> PairCorrelatedJob[PairCorrelatedPubResult]:
@@ -120,26 +167,59 @@ class PairCorrelatedSampler(BaseSamplerV2):
         Returns:
             A job whose result holds a :class:`PairCorrelatedPubResult` for each pub.
         """
-        copies = frozen_pubs(pubs, self.default_shots if shots is None else shots)
+        shots = self.default_shots if shots is None else shots
+        copies = frozen_pubs(pubs, shots)
+        if (send := _onward.get()) is not None:
+            _onward.set(None)
+            return send(copies, shots)
         kind = CorrectedSamplerRequest if self._corrected else SamplerRequest
         request = kind([pub.circuit for pub in copies], [pub.shots for pub in copies])
-        submitter = Submitter(frozen(self._route), self._keeper, _measured_qubits(copies))
-        return submitter.submit(request, list(enumerate(copies)))
+        route, qubits = self._route.frozen(), _needed_qubits(copies, bool(self._keeper.budget))
+        return PairCorrelatedJob(
+            Run.start(request, list(enumerate(copies)), route, self._keeper, qubits)
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Its arguments and its last mitigator, and nothing of our inner workings."""
+        route, keeper = self._route, self._keeper
+        sampler = self._inner or route.original or route.sampler
+        if isinstance(sampler, BackendSampler):
+            sampler = BackendSamplerV2(backend=route.backend, options=vars(sampler.options))
+        is_fitted = keeper.current is not None and keeper.current.mitigator is not None
+        stored = {
+            "sampler": sampler,
+            "arguments": vars(keeper.policy),
+            "last": keeper.fitted,
+            "holds": is_fitted and keeper.holds(route),
+        }
+        own = {k: v for k, v in vars(self).items() if k not in ("_route", "_keeper", "_inner")}
+        return own | {"_stored": stored}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_keeper" in state:
-            self.__dict__.update(state)
-        else:
-            self._route, self._keeper = release_2.sampler_state(state)
+        state = dict(state if "_stored" in state else current_state(state))
+        stored = state.pop("_stored")
+        vars(self).update(state)
+        self._connect(
+            stored["sampler"], Policy(**{"separate_preparation": AUTO} | stored["arguments"])
+        )
+        if stored["last"] is not None:
+            self._keeper.resume(self._route, stored["last"], stored["holds"])
+
+
+def given_arguments(policy: Policy) -> dict[str, Any]:
+    return {
+        name: value
+        for name, value in vars(policy).items()
+        if not isinstance(value, _DefaultNumber | _DefaultText | None)
+    }
 
 
 def route_and_keeper(sampler: PairCorrelatedSampler) -> tuple[Route, CalibrationKeeper]:
     """The way in for an Estimator that shares this Sampler's calibrations."""
-    return sampler._route, sampler._keeper
+    return sampler._lent_route, sampler._keeper
 
 
-def _measured_qubits(pubs: Sequence[SamplerPub]) -> frozenset[int]:
-    circuits = {id(pub.circuit): pub.circuit for pub in pubs}.values()
-    return frozenset(
-        qubit for measured in map(MeasurementMap, circuits) for qubit in measured.correctable_qubits
-    )
+def _needed_qubits(pubs: Sequence[SamplerPub], can_calibrate: bool) -> frozenset[int]:
+    """A mitigator that is never renewed need not hold the qubits that are read in mid-circuit."""
+    maps = map(MeasurementMap, {id(pub.circuit): pub.circuit for pub in pubs}.values())
+    return frozenset().union(*(m.correctable_qubits if can_calibrate else m.final for m in maps))

@@ -13,11 +13,11 @@ from qiskit.providers import BackendV2
 
 from .. import upstream
 from ..arguments import index_list
+from ..backends.devices import device_coordinates, device_coupling
 from ..bits import Bits, Floats, freeze
 from ..errors import SpamPairsError
 from ..inputs.calibration_counts import parse_states
 from ..inputs.measurement_map import MeasurementMap
-from ..providers.devices import device_coordinates, device_coupling
 from .base import JobState, Round, ShotBackend, classical_rounds
 from .noisy_circuits import simulate, with_cz_errors, with_noisy_readings, with_wrong_starts
 

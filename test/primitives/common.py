@@ -51,9 +51,14 @@ def parity_in(result):
     return float(first.data.evs), float(first.data.stds)
 
 
-def is_right(result, angle=np.pi):
+def is_right(result, angle=np.pi, noise=1.2):
+    """Whether the mean is cos(angle), within an error bar that its shots account for.
+
+    A shot scatters by |sin(angle)|. Misreadings add less than `noise`, calibration included.
+    """
     mean, error = parity_in(result)
-    return abs(mean - np.cos(angle)) < 4.5 * error
+    widest = (noise + 0.7 * abs(np.sin(angle))) / result[0].metadata["shots"] ** 0.5
+    return abs(mean - np.cos(angle)) < 4.5 * error and error < widest
 
 
 def retrieved(server, job, mitigator=None):

@@ -1,6 +1,6 @@
 import pytest
 
-from qiskit_spam_pairs.providers import jobs
+from qiskit_spam_pairs.backends import jobs
 
 from .common import small_server
 

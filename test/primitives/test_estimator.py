@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from qiskit_spam_pairs import PairCorrelatedEstimator, SpamPairsError, SpamPairsWarning
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..support.devices import ThirdPartyBackend, needs_qiskit_2_1, small_device
+from ..support.devices import ThirdPartyBackend, small_device
 from ..support.ibm_stand_in import CHIPS, Server, needs_executor
 from .test_sampler import noisy_aer
 
@@ -39,7 +39,6 @@ def test_any_pauli_with_broadcasting(make, rng):
     assert result.metadata["target_precision"] == pytest.approx(2.8 / 64)
 
 
-@needs_qiskit_2_1
 def test_projectors_and_an_unobserved_spectator():
     circuit = QuantumCircuit(5)
     circuit.x(3)  # which adds 6% to the flip rate of qubit 0

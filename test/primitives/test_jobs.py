@@ -142,7 +142,7 @@ def test_a_calibration_that_was_cancelled_elsewhere_is_replaced_once(kind, serve
 
 def test_an_estimator_whose_calibrations_fail_says_how_to_save_its_data(server):
     server.failing = {0, 2}
-    job = run_parity(PairCorrelatedEstimator(server.backend()))
+    job = run_parity(PairCorrelatedEstimator(server.backend(), separate_preparation=False))
     for _ in range(2):
         with pytest.raises(SpamPairsError, match=r"Internal error.*`retrieve_job`"):
             job.result()

@@ -70,7 +70,8 @@ def test_a_replacement_that_cannot_be_found_again_is_named(server):
     server.failing = {0}
     server.faults = {"update_tags": list(FORBIDDEN), "jobs_get": list(FORBIDDEN)}
     with pytest.warns(SpamPairsWarning, match=r"replaced by job\(s\) job-2"):
-        assert is_right(run_parity(PairCorrelatedEstimator(server.backend())).result())
+        estimator = PairCorrelatedEstimator(server.backend(), separate_preparation=False)
+        assert is_right(run_parity(estimator).result())
 
 
 def test_a_stand_in_serves_a_calibration_that_fails_later_and_says_how_new_it_is(server):

@@ -7,16 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 from qiskit.exceptions import QiskitError
-from qiskit_ibm_runtime import runtime_job_v2
+from qiskit_ibm_runtime import SamplerV2, runtime_job_v2
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 
 from qiskit_spam_pairs import PairCorrelatedEstimator, PairCorrelatedSampler, retrieve_job
+from qiskit_spam_pairs.backends import jobs
 
 from ..support.ibm_stand_in import Service, needs_executor
 from .common import is_right, parity_in, run_parity, small_server, with_warnings
 
 pytestmark = needs_executor
-SEEDS = 8
+SEEDS = 9
 STEPS = {
     "run": 5,
     "advance": 6,
@@ -28,6 +29,8 @@ STEPS = {
     "drop": 1,
     "refuse": 0.5,
     "drift": 0.5,
+    "throttle": 0.5,
+    "end_batches": 1,
 }
 
 
@@ -42,7 +45,9 @@ class Scenario:
     def __init__(self, seed):
         self.rng, self.server = np.random.default_rng(seed), small_server((0.05, 0.08), seed)
         self.server.is_queued = True
-        sampler = PairCorrelatedSampler(self.server.backend())
+        self.is_private, self.server.rereads = seed % 3 == 1, "failed" if seed % 4 == 3 else "run"
+        options = {"environment": {"private": self.is_private}}
+        sampler = PairCorrelatedSampler(SamplerV2(self.server.backend(), options=options))
         self.primitives, self.runs = [sampler, PairCorrelatedEstimator(sampler)], []
         self.seen = Counter()
 
@@ -72,8 +77,15 @@ class Scenario:
         self.server.faults["job_results"] = [RequestsApiError("reset", 502)] * 4
 
     def refuse(self):
-        fault = self.pick([RequestsApiError("refused", 429), KeyboardInterrupt()])
+        fault = self.pick([RequestsApiError("refused", 409), KeyboardInterrupt()])
         self.server.faults["program_run"] = [None] * int(self.rng.integers(2)) + [fault]
+
+    def throttle(self):
+        self.server.faults["program_run"] = [RequestsApiError("Too Many Requests", 429)] * 2
+        self.seen["throttled"] += 1
+
+    def end_batches(self):
+        self.server.end_batches()
 
     def drift(self):
         self.server.drift(hours=3, factor=0.6)
@@ -90,7 +102,8 @@ class Scenario:
 
     def retrieve(self):
         run, attempts = self.pick(self.runs), self.server.attempts
-        service = Service(self.server)
+        # Only the service that spent a private job's one download still has its result.
+        service = self.server.service if self.is_private else Service(self.server)
         value = self.judged(lambda: retrieve_job(service, run.job.job_id()).result(), run.angle)
         assert self.server.attempts == attempts
         self.compare(value, run, "retrieved")
@@ -123,6 +136,8 @@ class Scenario:
             return None
         is_doubted = "calibration_warnings" in result[0].metadata
         assert is_doubted or is_right(result, angle), said
+        self.seen["private"] += self.is_private
+        self.seen["fell back"] += self.server.rereads == "failed"
         self.seen["doubted" if is_doubted else "right"] += 1
         return parity_in(result)
 
@@ -145,6 +160,7 @@ class Scenario:
             assert own[True] <= 2
             assert own[False] <= 1
             self.seen["further shots"] += own[True] == 2
+            self.seen["sent again"] += 'replaces\\": \\"job' in self.request(run.job.job_id())
         requests = [self.request(key) for key in with_data]
         assert len(set(requests)) == len(requests)
 
@@ -158,11 +174,13 @@ def test_every_result_is_right_or_says_why_not_and_nothing_is_submitted_twice(mo
             raise KeyboardInterrupt
 
     monkeypatch.setattr(runtime_job_v2.time, "sleep", interrupt)
+    monkeypatch.setattr(jobs, "_RATE_LIMIT_PAUSES", (0, 0, 0))
     seen = Counter()
     for seed in range(SEEDS):
         scenario = Scenario(seed)
         scenario.play(30)
         scenario.check_accounts()
         seen += scenario.seen
-    wanted = {"right", "doubted", "retrieved", "pickled", "further shots"}
+    wanted = {"right", "doubted", "retrieved", "pickled", "further shots", "private"}
+    wanted |= {"throttled", "sent again", "fell back"}
     assert wanted | {"KeyboardInterrupt", "DownloadError"} <= set(seen), seen

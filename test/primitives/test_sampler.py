@@ -17,7 +17,7 @@ from qiskit_ibm_runtime import Batch, SamplerV2
 from qiskit_spam_pairs import PairCorrelatedSampler, SpamPairsError, SpamPairsWarning
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
 
-from ..support.devices import ThirdPartyBackend, found, needs_qiskit_2_1, run, small_device
+from ..support.devices import ThirdPartyBackend, found, run, small_device
 from ..support.ibm_stand_in import CHIPS, Server, needs_executor
 
 
@@ -180,7 +180,8 @@ def test_on_ibm_sweeps_and_mixed_shots(twirled):
 def test_a_failed_calibration_spares_the_raw_data(fault):
     server = crosstalk_server()
     setattr(server, fault, {0})
-    sampler, circuit = PairCorrelatedSampler(server.backend()), ones(server.backend(), range(6))
+    sampler = PairCorrelatedSampler(server.backend(), separate_preparation=False)
+    circuit = ones(server.backend(), range(6))
     job = sampler.run([circuit], shots=9973)
     with pytest.warns(SpamPairsWarning, match="calibration failed"):
         (result,) = job.result()
@@ -216,7 +217,6 @@ def test_on_ibm_refusals_come_first_and_old_calibrations_warn():
             call()
 
 
-@needs_qiskit_2_1
 def test_a_pickled_result_still_corrects_itself():
     (result,) = PairCorrelatedSampler(small_device()).run([ones(small_device(), [3, 0])]).result()
     assert pickle.loads(pickle.dumps(result)).expectation_value() == result.expectation_value()

@@ -80,7 +80,7 @@ def test_without_a_batch_the_jobs_still_run(server):
     assert is_right(run_parity(PairCorrelatedSampler(server.backend())).result())
 
 
-@pytest.mark.parametrize("fault", [RequestsApiError("refused", 429), KeyboardInterrupt()])
+@pytest.mark.parametrize("fault", [RequestsApiError("refused", 409), KeyboardInterrupt()])
 @pytest.mark.parametrize("is_queued", [True, False])
 def test_if_the_users_job_is_not_submitted_the_calibration_is_cancelled_or_kept(
     fault, is_queued, server

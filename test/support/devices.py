@@ -7,7 +7,6 @@ from functools import cache
 
 import numpy as np
 import pytest
-import qiskit
 from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2, JobStatus, JobV1, Options
 from qiskit.result import Result
@@ -23,11 +22,6 @@ from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backen
 # Q14, Q13, Q12 and Q11 of ibmq_16_melbourne, from the paper's appendix, with spectators in 0.
 MELBOURNE_RATES = [(0.004, 0.099), (0.060, 0.125), (0.014, 0.051), (0.001, 0.063)]
 MELBOURNE_A41 = 0.047
-
-needs_qiskit_2_1 = pytest.mark.skipif(
-    qiskit.__version__.startswith("2.0."),
-    reason="the primitives of Qiskit 2.0 take no SparseObservable, and cannot pickle their results",
-)
 
 
 @contextmanager

@@ -11,13 +11,11 @@ import numpy as np
 from qiskit.primitives import DataBin, PrimitiveResult, PubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
+from ...backends.route import MAX_EXECUTIONS_PER_JOB, Route
+from ...backends.settings import Settings
 from ...bits import Floats, Ints
 from ...errors import SpamPairsError, listing, warn
-from ...execution.plan import MAX_EXECUTIONS_PER_JOB
-from ...execution.route import Route
 from ...mitigator import PairCorrelatedMitigator
-from ...providers.devices import most_shots
-from ...providers.settings import Settings
 from ..request import Order, Outcome, Request
 from . import numerics
 from .bases import REGISTER, Terms
@@ -75,7 +73,7 @@ class EstimatorRequest(Request):
     def orders(self, shots: Sequence[Ints]) -> list[Order]:
         """For each pub's shots by basis. A circuit is repeated if it cannot take them at once."""
         assert self.route is not None
-        settings, cap = self.route.settings, most_shots(self.route.backend)
+        settings, cap = self.route.settings, self.route.limits.shots
         orders = []
         for pub, (slot, wanted) in zip(self.circuits, enumerate(np.hstack(shots)), strict=True):
             if wanted:
@@ -84,8 +82,8 @@ class EstimatorRequest(Request):
                 orders += [(slot, pub)] * times
         return orders
 
-    def check(self, mitigator: PairCorrelatedMitigator) -> None:
-        dead = set(mitigator.verdict.dead_qubits)
+    def check(self, mitigator: PairCorrelatedMitigator | None, calibration_shots: int) -> None:
+        dead = set(mitigator.verdict.dead_qubits if mitigator else ())
         needed = {
             qubit
             for terms in self.pubs

@@ -10,9 +10,10 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray, PrimitiveResult, PubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 
+from ...backends.settings import Settings
 from ...errors import SpamPairsError, warn
 from ...inputs.circuit_forms import sources_in_job
-from ...providers.settings import Settings
+from ...inputs.measurement_map import MeasurementMap
 from ..description import without_description
 from ..pub_result import PairCorrelatedPubResult
 from ..request import Outcome, Request, copied_values
@@ -44,10 +45,10 @@ class SamplerRequest(Request):
     shots: Sequence[int]
 
     def describe(self, settings: Settings) -> dict[str, Any]:
-        # A job holds its circuits, unless IBM's client rewrote them. Their rewritten forms are
-        # much larger than these.
-        is_rewritten = settings.twirls or settings.decouples
-        return {"shots": list(self.shots), "circuits": self.circuits if is_rewritten else None}
+        # A job gives its circuits back, unless it is private or IBM's client rewrote them. Their
+        # rewritten forms are much larger than these.
+        is_hidden = settings.is_private or settings.twirls or settings.decouples
+        return {"shots": list(self.shots), "circuits": self.circuits if is_hidden else None}
 
     @classmethod
     def restore(
@@ -75,13 +76,12 @@ class SamplerRequest(Request):
         return PrimitiveResult(self._raw_results(outcome), dict(outcome.metadata))
 
     def _raw_results(self, outcome: Outcome) -> list[PairCorrelatedPubResult]:
-        failure = outcome.failure
-        if failure is None and outcome.mitigator is None:
-            failure = "nothing was measured"
         pub_results = []
         for slot, circuit in enumerate(self.circuits):
             (raw,) = outcome.results[slot]
-            metadata = self._metadata(slot, raw) | outcome.remarks
+            metadata, failure = self._metadata(slot, raw) | outcome.remarks, outcome.failure
+            if failure is None and outcome.mitigator is None:
+                failure = MeasurementMap(circuit).why_nothing_is_corrected()
             pub_results.append(
                 PairCorrelatedPubResult(raw.data, metadata, circuit, outcome.mitigator, failure)
             )

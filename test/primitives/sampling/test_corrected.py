@@ -20,7 +20,7 @@ from qiskit_spam_pairs import (
 )
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
 
-from ...support.devices import ghz_circuit, needs_qiskit_2_1, run, small_device
+from ...support.devices import ghz_circuit, run, small_device
 from ...support.ibm_stand_in import Server, needs_executor
 from ...support.libraries import SIZE, TASKS
 from ...support.shot_states import to_rows
@@ -105,7 +105,6 @@ def test_a_wrapped_sampler_lends_its_calibration():
         assert (len(job.jobs), job.result()[0].mitigator) == (1, given)
 
 
-@needs_qiskit_2_1
 def test_pickles_keep_both_kinds_of_shots():
     sampler = PairCorrelatedSampler(small_device(), corrected=True)
     job = sampler.run([ghz()])
@@ -117,7 +116,6 @@ def test_pickles_keep_both_kinds_of_shots():
         sampler.mitigator.expectation_values(decoded, ghz(), "IIIIZ")
 
 
-@needs_qiskit_2_1
 def test_pickles_of_release_2_have_raw():
     path = Path(__file__).parents[2] / "fixtures" / "release_2_primitives" / "objects.pickle.gz"
     stored = pickle.loads(gzip.decompress(path.read_bytes()))
@@ -173,7 +171,8 @@ def test_a_retrieved_job_gives_the_very_same_shots(twirled):
 def test_without_a_calibration_raw_shots_do_not_pass_for_corrected_ones():
     server = Server("lagos")
     server.failing = {0, 2}
-    job = PairCorrelatedSampler(server.backend(), corrected=True).run([ones(server.backend(), [0])])
+    sampler = PairCorrelatedSampler(server.backend(), corrected=True, separate_preparation=False)
+    job = sampler.run([ones(server.backend(), [0])])
     for each in (job, pickle.loads(pickle.dumps(job)), retrieve_job(server.service, job.job_id())):
         (result,) = each.result()
         with pytest.raises(SpamPairsError, match=r"no calibration.*`result.raw`"):

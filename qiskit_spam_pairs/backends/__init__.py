@@ -1,0 +1,1 @@
+"""All that talks to a backend, a Sampler or a job. Internal."""

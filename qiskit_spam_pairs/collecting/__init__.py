@@ -1,1 +1,0 @@
-"""From a calibration's jobs or ``ExperimentData`` to its fit. Internal."""

@@ -1,1 +1,0 @@
-"""Plan a run, refuse what would fail, and submit the rest. Internal."""

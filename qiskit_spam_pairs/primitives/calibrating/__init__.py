@@ -1,1 +1,0 @@
-"""The calibration that runs beside a user's jobs."""

@@ -1,0 +1,223 @@
+"""Which calibration applies to a run, and when another is due."""
+
+from __future__ import annotations
+
+import threading
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+from qiskit.primitives import StatevectorSampler
+
+from ..arguments import flag, require_calibrated, whole_number
+from ..backends.conditions import Conditions
+from ..backends.devices import UnnamedBackend, starts_perfectly
+from ..backends.jobs import DownloadError, RefusedJob
+from ..backends.plan import (
+    REPEATED_READINGS,
+    SMALLEST_BUDGET,
+    RunPlan,
+    obstacle_to_separating,
+    plan_run,
+)
+from ..backends.route import Route
+from ..backends.samplers import is_runtime_sampler
+from ..calibrate import choose_states, describe_run, obstacle_to_refreshing
+from ..design.circuits import calibration_circuits
+from ..errors import SpamPairsError, warn
+from ..inputs.run_checks import mismatches
+from ..mitigator import PairCorrelatedMitigator, calibration_of
+from .live_calibration import LiveCalibration
+
+_MOST_CIRCUITS = 256  # some providers charge for each, so a mere guess at a cap adds no more
+
+
+@dataclass(frozen=True)
+class Policy:
+    """The arguments that say how a primitive calibrates."""
+
+    mitigator: PairCorrelatedMitigator | None
+    shot_budget: int
+    max_age: float
+    separate_preparation: bool | str
+
+    def checked(self) -> Policy:
+        given, budget, max_age = self.mitigator, self.shot_budget, self.max_age
+        budget = 0 if budget == 0 else whole_number(budget, "shot_budget", SMALLEST_BUDGET)
+        if not isinstance(max_age, Real) or not float(max_age) >= 0:
+            raise SpamPairsError(f"`max_age` must be a number of seconds, not {max_age!r}.")
+        if given is None and not budget:
+            raise SpamPairsError("With shot_budget=0 nothing is calibrated, so pass a `mitigator`.")
+        separate = self.separate_preparation
+        if isinstance(separate, str) and separate != "auto":
+            raise SpamPairsError(
+                f'`separate_preparation` must be "auto", True or False, not {separate!r}.'
+            )
+        separate = "auto" if isinstance(separate, str) else flag(separate, "separate_preparation")
+        if (
+            given is not None
+            and separate is True
+            and not calibration_of(given).separates_preparation
+        ):
+            raise SpamPairsError(
+                "This `mitigator` was not calibrated with separate_preparation=True, and its "
+                "refreshes keep its meaning. Leave out one of the two arguments."
+            )
+        return Policy(given, int(budget), float(max_age), separate)
+
+
+class CalibrationKeeper:
+    """The calibrations of one Sampler, and of the Estimators that are built on it.
+
+    Attributes:
+        given: The user's mitigator. With a budget of 0 it is the only one.
+        current: The latest calibration, which may still be on its way.
+        lock: Held from asking what is due until it has been submitted.
+    """
+
+    def __init__(self, route: Route, policy: Policy) -> None:
+        self.policy = policy.checked()
+        self.given, self.budget = self.policy.mitigator, self.policy.shot_budget
+        self.current: LiveCalibration | None = None
+        self.lock = threading.RLock()
+        self._earlier = self.given
+        self._fallback: LiveCalibration | None = None
+        self._rereading_works = False
+        insists = self.policy.separate_preparation is True and self.budget
+        if insists and (obstacle := obstacle_to_separating(route)):
+            raise SpamPairsError(obstacle)
+        if self.given is not None:
+            name, backend = calibration_of(self.given).provenance.backend, route.backend
+            if name not in (None, backend.name) and not isinstance(backend, UnnamedBackend):
+                raise SpamPairsError(
+                    f"The mitigator is of the backend {name!r}, not of {backend.name!r}. "
+                    "Leave it out, and this device is calibrated."
+                )
+            self.resume(route, self.given)
+
+    def resume(self, route: Route, mitigator: PairCorrelatedMitigator, holds: bool = True) -> None:
+        """Go on from a mitigator. It records no options, so the route's count as its own."""
+        origin, now = mitigator.provenance, route.conditions
+        conditions = replace(
+            Conditions.of(origin), twirled=bool(origin.twirled), times=(), options=now.options
+        )
+        self.current = LiveCalibration(mitigator.qubits, conditions, mitigator=mitigator)
+        self.current.is_outdated = not holds
+
+    @property
+    def fitted(self) -> PairCorrelatedMitigator | None:
+        """The latest mitigator that has been fitted."""
+        return (self.current and self.current.mitigator) or self._earlier
+
+    @property
+    def expected_shots(self) -> float:
+        """About how many shots stand behind the next run's calibration. A refresh adds to them."""
+        known = 0 if self.given is None else self.given.provenance.shots or 0
+        return max(self.budget, known) or float("inf")
+
+    def latest(self) -> PairCorrelatedMitigator | None:
+        """The latest mitigator whose data has arrived."""
+        if (current := self.current) is not None and current.has_ended:
+            with suppress(DownloadError):
+                current.resolve()
+        return self.fitted
+
+    def holds(self, route: Route) -> bool:
+        """Whether the current calibration serves a job that is submitted now."""
+        current = self.current
+        if current is None or route.conditions.differences(current.conditions):
+            return False
+        # A private job can be read once, so two runs that are collected apart cannot share it.
+        if route.settings.is_private and current.mitigator is None:
+            return False
+        is_usable = not current.is_outdated and not current.has_failed
+        return is_usable and current.is_younger_than(self.policy.max_age)
+
+    def due(self, route: Route, qubits: frozenset[int], users_shots: int) -> RunPlan | None:
+        """The calibration that a run of these qubits needs, or None if the current one serves."""
+        if self.given is not None and not self.budget:
+            require_calibrated(qubits, self.given.qubits)
+            for message in mismatches(route.conditions, calibration_of(self.given)).values():
+                warn(message)
+            return None
+        if not qubits:
+            return None
+        if self.current is not None and self.holds(route):
+            if qubits <= self.current.qubits:
+                return None
+            # Or two circuits that take turns would each have to calibrate every time.
+            if self.given is None or self.current.mitigator is not self.given:
+                qubits |= self.current.qubits
+        return self._plan(route.for_calibration(), tuple(sorted(qubits)), users_shots)
+
+    def calibrate(self, plan: RunPlan, route: Route, users_shots: int) -> LiveCalibration:
+        """Submit. A refusal becomes a failed calibration, or a plain one if that may help."""
+        route = route.for_calibration()
+        try:
+            jobs = replace(plan, route=route).submit()
+        except Exception as error:
+            if route.closed_session:
+                raise
+            jobs = [RefusedJob(route.backend, error)]
+        conditions = replace(route.conditions, times=())
+        new = LiveCalibration(plan.qubits, conditions, jobs, readings=plan.readings)
+        if (old := self.current) is not None:
+            self._rereading_works |= old.readings > 1 and old.mitigator is not None
+        falls_back = old is not None and plan.readings == 1 and self.falls_back_from(old)
+        self._earlier, self.current = self.fitted, new
+        if old is not None and falls_back:
+            self._fallback = new
+            old.resolve()
+            warn(
+                f"A calibration failed that read each qubit three times ({old.failure}). A plain "
+                "one runs in its place, which corrects preparation errors as if they were readout "
+                "errors. Your own job is not affected. Pass separate_preparation=False to skip "
+                "the attempt."
+            )
+        if isinstance(jobs[0], RefusedJob) and self.falls_back_from(new):
+            return self.calibrate(self._plan(route, plan.qubits, users_shots), route, users_shots)
+        return new
+
+    def falls_back_from(self, calibration: LiveCalibration) -> bool:
+        """Whether a plain calibration is to take the place of this one."""
+        is_free = self.policy.separate_preparation == "auto" and not self._rereading_works
+        return is_free and calibration.blames_rereading
+
+    def _separates(self, route: Route) -> bool:
+        if (choice := self.policy.separate_preparation) != "auto":
+            return bool(choice)
+        if self.given is not None and not calibration_of(self.given).separates_preparation:
+            return False
+        if self.current is not None and self.falls_back_from(self.current):
+            return False
+        # If the plain one failed too, the readings were not the cause.
+        if self._fallback is not None and not self._fallback.has_failed:
+            return False
+        # Such a simulator would only be slowed down, and of an unnamed device nothing is known.
+        is_pointless = starts_perfectly(route.backend) or isinstance(route.backend, UnnamedBackend)
+        return not is_pointless and obstacle_to_separating(route) is None
+
+    def _plan(self, route: Route, qubits: tuple[int, ...], users_shots: int) -> RunPlan:
+        prior = None if self.given is None else calibration_of(self.given)
+        if prior is not None and obstacle_to_refreshing(prior, qubits, route.conditions):
+            prior = None
+        states = choose_states(qubits, prior, self.budget)
+        readings = REPEATED_READINGS if self._separates(route) else 1
+        cap = None
+        if not (route.limits.shots or _takes_any_shots(route.sampler)):
+            # Not every provider states its cap, but the user's own shots are within it.
+            cap = max(users_shots, self.budget // _MOST_CIRCUITS)
+        plan = plan_run(
+            route, qubits, len(states), readings, shot_budget=self.budget, most_shots=cap
+        )
+        plan.check()
+        accepts = self.policy.separate_preparation is False
+        description = describe_run(
+            states, qubits, route.backend, prior, accepts_preparation=accepts
+        )
+        return plan.with_circuits(calibration_circuits(states, qubits, readings), description)
+
+
+def _takes_any_shots(sampler: Any) -> bool:
+    return is_runtime_sampler(sampler) or isinstance(sampler, StatevectorSampler)

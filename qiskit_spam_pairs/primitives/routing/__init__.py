@@ -1,1 +1,0 @@
-"""How a job reaches the Sampler or the backend that runs it."""

@@ -1,1 +1,0 @@
-"""What backends, jobs and results say about themselves. Internal."""
