@@ -1,4 +1,4 @@
-"""From each earlier version of the saved format to the next. docs/storage.md lists the changes."""
+"""From each earlier version of the saved format to the next. docs/file-format.md lists the changes."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The saved form of a calibration. docs/storage.md describes each field."""
+"""The saved form of a calibration. docs/file-format.md describes each field."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The entries of a saved calibration that hold its model. docs/storage.md describes each."""
+"""The entries of a saved calibration that hold its model. docs/file-format.md describes each."""
 
 from __future__ import annotations
 
