@@ -7,18 +7,19 @@ from collections.abc import Callable, Collection, Sequence
 import numpy as np
 from qiskit.primitives import BitArray
 
-from ..bits import pack
+from ..bits import Tally, pack
 from ..errors import SpamPairsError, listing, warn
 from ..inputs.corrected_data import marked
 from ..inputs.pubs import ShotPub
 from ..mitigation.planning.planner import Options, Planner
-from ..mitigation.shots.choice import corrected_shots
-from ..mitigation.shots.readout import ShotReadout
+from ..mitigation.shots.check import check
+from ..mitigation.shots.choice import correct
+from ..mitigation.shots.readout import ShotReadout, require_memory
 from .progress import with_progress
 from .types import Seed
 
 _TICKS_PER_POINT = 100
-_FEWEST_SHOTS = 50  # with fewer, most of the error of a spread-out state stays
+_FEWEST_SHOTS = 30  # with fewer, even a peak keeps much of its error
 
 
 def generator(seed: Seed) -> np.random.Generator:
@@ -37,6 +38,8 @@ def correct_pubs(
     rng: np.random.Generator,
     progress: bool,
 ) -> list[BitArray]:
+    for pub in pubs:
+        require_memory(pub.data.shots or 0, len(pub.clbits))
     warn_of_mid_circuit({clbit for pub in pubs for clbit in pub.as_read})
     results, advance = [], _progress_bar(sum(map(len, pubs)), progress)
     for pub in pubs:
@@ -44,8 +47,14 @@ def correct_pubs(
         points = []
         for readings in pub.points():
             readout = ShotReadout(planner, readings, options, rng)
-            shots = corrected_shots(readout, rng, advance)
-            points.append(pack(pub.on_clbits(readout.outputs(readout.raw), readout.outputs(shots))))
+            corrected = correct(readout, rng, advance)
+            check(readout, corrected, rng)
+            raw, outputs = readout.outputs(readout.raw), readout.outputs(corrected.shots)
+            if planner.folded_starts and planner.folded_starts.may_move_a_peak(readings.outputs):
+                tally = Tally(outputs, np.ones(len(outputs))).merged()
+                shares, error = tally.counts / tally.total, tally.counts.max() ** 0.5 / tally.total
+                planner.folded_starts.check_peak(readings.outputs, tally.bits, shares, error)
+            points.append(pack(pub.on_clbits(raw, outputs)))
         shape = (*pub.shape, round(pub.data.shots or 0), -(-width // 8))
         octets = np.array(points, np.uint8).reshape(shape)[..., ::-1]
         results.append(marked(BitArray(np.ascontiguousarray(octets), width)))
@@ -53,8 +62,8 @@ def correct_pubs(
     if few := [bits.num_shots for bits in results if bits.num_shots < _FEWEST_SHOTS]:
         warn(
             f"{min(few)} shot(s) for each circuit and parameter value are too few to correct. They "
-            "keep much of their readout error, or gain some. Take a few hundred, or give the raw "
-            "ones to `expectation_value`, which is unbiased for any number."
+            "keep much of their readout error. Take a few hundred, or give the raw ones to "
+            "`expectation_value`, which is unbiased for any number."
         )
     return results
 

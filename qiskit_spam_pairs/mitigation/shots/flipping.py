@@ -2,52 +2,102 @@
 
 A step flips its targets or does nothing, so it acts only on their conditional distribution, given
 the rest z of the shot: q(z) = e(z) + c(z) s(z). Here q is the chance that the first target reads
-1, and s the chance that it was 1. Turning a 1 into a 0 with chance max(q - s, 0) / q, and a 0 into
-a 1 with chance max(s - q, 0) / (1 - q), makes s out of q with the fewest flips. See "Corrected
-shots" in docs/method.md.
+1, and s the chance that it was 1. There are two ways to make s out of q.
+
+- Where the fit nearly knows the bit, a 1 turns into a 0 with chance max(q - s, 0) / q, and a 0 into
+  a 1 with chance max(s - q, 0) / (1 - q). Those are the fewest flips.
+- Elsewhere a flip would fall at random, and damage whatever the fit cannot see. So the shot is
+  weighted by s / q or (1 - s) / (1 - q), and in the end copies of heavy shots replace light ones.
+
+See "Corrected shots" in docs/method.md.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import betainc, kl_div
 
-from ...bits import Bits, Floats, Ints
-from ...errors import warn
+from ...bits import Bits, Flags, Floats, Ints
 from ...model.generators import Qubits
-from .conditional import NoisyBit, chance_of_one
-from .features import Shots
-from .noise import chance_surplus
+from .conditional import NoisyBit, Shots, chance_of_one
+from .matching import chance_surplus, resample, round_at_random
 from .readout import ShotReadout, Step
-from .rounding import round_at_random
 
+_UNSURE = 0.3  # with s this near to 1/2, a shot is weighted and not flipped
+_UNSURE_IF_ALONE = 0.1  # a shot that no copy can replace is left as it is, so the band is narrower
+_FEWEST_ALIKE = 8  # weights among k shots do only 1 - 1/k of their work
+_WIDEST_LOG_WEIGHTS = 1  # their standard deviation; 38% of the shots are then replaced
 _BY_CHANCE = 2  # so many more unlikely readings than expected leave a bit nearly certain
-_FAR_IN_ERRORS = 6
-_FAR_IN_SHARE = 0.15  # of the expected misreadings; so large a lack begins to erase small peaks
 _LEAST_CONTRAST = 0.01  # the tables of a noisy qubit can reach 0 in a rare state
+_SAMPLED_SHOTS = 1000  # enough to average the chances of many flips
+_PASSES = 3  # each finds most of the unexplained shots that the one before has missed
+_UNEXPLAINED_IN_ERRORS = 2  # a false alarm only leaves a few shots as read
+_UNEXPLAINED_RATIO = 1.25  # rates that are 5% off give as much to shots with five misreadings
+_WORTH_A_PASS = 0.02  # the share of the suspect readings that the unexplained shots must hold
+_SURELY_IN_ERRORS = 4
+_HIDDEN_SHARE = 0.2  # of the unexplained shots; if fewer could pass for misreadings, they are safe
+
+
+@dataclass(frozen=True, eq=False)
+class Corrected:
+    """Corrected shots.
+
+    Attributes:
+        shots: Like ``ShotReadout.raw``, (N, n).
+        sources: The raw row that each comes from, which is its own unless it is a copy, (N,).
+        expected: How many misreadings the model expects of nearly certain bits, if counted.
+        missing: How many of those the shots do not show.
+        doubtful: How many unexplained shots stay as read, if more of their kind may be lost.
+    """
+
+    shots: Bits
+    sources: Ints
+    expected: float = 0.0
+    missing: float = 0.0
+    doubtful: int = 0
 
 
 def undo_steps(
-    readout: ShotReadout, rng: np.random.Generator, advance: Callable[[float], object]
-) -> Bits:
-    """The corrected shots, (N, n). ``advance`` is told each share of the work that gets done."""
-    corrected, steps = np.empty_like(readout.raw), readout.steps
-    parts = readout.parts(rng.permutation(len(corrected)))
+    readout: ShotReadout,
+    related: Bits,
+    groups: Ints,
+    rng: np.random.Generator,
+    advance: Callable[[float], object],
+) -> Corrected:
+    """Shots that misreadings cannot explain stay as read, and the rest start again without them.
+
+    Args:
+        related: Further bits that inform the fits, (N, k).
+        groups: A shot may be replaced only by a copy of one with the same number, (N,).
+        advance: Is told each share of the work that gets done.
+    """
+    shots, sources = readout.raw.copy(), np.arange(len(readout.raw))
+    expected, missing, doubtful = 0.0, 0.0, 0
+    parts = readout.parts(rng.permutation(len(shots)))
     for rows in parts:
-        read, masks = readout.raw[rows], None if readout.masks is None else readout.masks[rows]
-        shots = Shots(np.hstack([read, readout.as_read[rows]]), rng)
-        twirl = None if masks is None else np.array(masks.T, order="C")
-        shifts, balances = readout.weak_shifts(read if masks is None else read ^ masks, rows), []
-        for place, step in enumerate(steps):
-            shots.look_ahead([each.targets for each in steps[place:]])
-            bit = _channel(step, shots.bits, twirl, shifts)
-            balances.append(_undo(step.targets, bit, shots, rng))
-            advance(1 / (len(parts) * len(steps)))
-        _settle(balances, shots, rng)
-        corrected[rows] = shots.bits[: read.shape[1]].T
-    return corrected
+        for attempt in range(_PASSES):
+            done = _Pass(readout, rows, related[rows], groups[rows], rng)
+            for place in range(len(readout.steps)):
+                done.undo(readout.steps[place:])
+                advance((attempt == 0) / (len(parts) * len(readout.steps)))
+            done.settle()
+            is_unexplained, is_doubtful = _unexplained(done.suspects, done.chance_sums)
+            is_explained = ~is_unexplained
+            rows, doubtful = rows[is_explained], doubtful + is_doubtful * is_unexplained.sum()
+            if (
+                not len(rows)
+                or done.suspects @ is_unexplained <= _WORTH_A_PASS * done.suspects.sum()
+            ):
+                break
+        if len(rows):
+            chosen = resample(done.weights()[is_explained], groups[rows], rng)
+            shots[rows], sources[rows] = done.bits[is_explained][chosen], rows[chosen]
+        expected += sum(each.expected for each in done.balances)
+        missing += sum(each.missing - len(each.left) for each in done.balances)
+    return Corrected(shots, sources, expected, missing, doubtful)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,68 +105,151 @@ class _Balance:
     """One step's unlikely readings, in the shots where its bit is nearly certain.
 
     Attributes:
-        expected: How many of them the model and the fit expect.
-        misread: How many of those are misreadings.
-        missing: How many of the expected ones were not found.
+        expected: How many of them are misreadings, by the model.
+        missing: How many of the flips that those call for had no shot to fall on.
         left: The shots that kept one.
     """
 
     targets: Qubits
     expected: float
-    misread: float
     missing: float
     left: Ints
 
 
-def _settle(balances: Sequence[_Balance], shots: Shots, rng: np.random.Generator) -> None:
-    """Take the flips that some steps lacked from what the others left."""
-    expected, misread, missing, left = np.transpose(
-        [(each.expected, each.misread, each.missing, len(each.left)) for each in balances]
-    )
-    total, lack = expected.sum(), missing.sum()
-    if lack - left.sum() > max(_FAR_IN_SHARE * total, _FAR_IN_ERRORS * total**0.5):
-        warn(
-            f"These shots show about {total - lack:.0f} misreadings where the calibration expects "
-            f"{total:.0f}. Likely causes: they were selected or corrected beforehand; the bits are "
-            "not from the qubits named; the calibration is stale; or it holds preparation errors "
-            "(use `separate_preparation`)."
+class _Pass:
+    """All steps, undone once on S of the rows.
+
+    Attributes:
+        suspects: How many of each shot's readings look like misreadings, (S,).
+        chance_sums: The sum of the chances of that over the steps, and of their squares, (2, S).
+        balances: One for each step that is undone.
+    """
+
+    def __init__(
+        self,
+        readout: ShotReadout,
+        rows: Ints,
+        related: Bits,
+        groups: Ints,
+        rng: np.random.Generator,
+    ) -> None:
+        read, self._rng = readout.raw[rows], rng
+        self._shots = Shots(np.hstack([read, related]), rng)
+        # The qubits as they were under their twirling masks, on which the chances depend.
+        self._physical = np.array(read ^ readout.masks_in(rows), order="F")
+        self._shifts = readout.weak_shifts(self._physical, rows)
+        self._has_company = np.bincount(groups)[groups] >= _FEWEST_ALIKE
+        self._log_weights = np.zeros(len(rows))
+        self._wanted = np.zeros(read.shape[1])  # what the weights should add to each share of ones
+        self.suspects = np.zeros(len(rows), np.intp)
+        self.chance_sums = np.zeros((2, len(rows)))
+        self.balances: list[_Balance] = []
+
+    @property
+    def bits(self) -> Bits:
+        return self._shots.bits[: len(self._wanted)].T
+
+    def undo(self, steps: list[Step]) -> None:
+        """Undo the first of the steps that are left."""
+        targets, shots = steps[0].targets, self._shots
+        shots.look_ahead(each.targets for each in steps)
+        bit = self._channel(steps[0])
+        read, was_one = bit.read, np.empty_like(bit.read)
+        for rows, features in shots.features(targets, bit):
+            was_one[rows] = chance_of_one(bit.only(rows), features)
+
+        reads_one = bit.chance_of_reading_one(was_one)
+        excess = bit.rise - (1 - bit.contrast) * was_one  # q - s
+        # For a reading of 1 this is (q - s) / q, and for a 0 it is (s - q) / (1 - q).
+        surplus = excess / (read + reads_one - 1)
+        is_unsure = abs(was_one - 0.5) < np.where(self._has_company, _UNSURE, _UNSURE_IF_ALONE)
+        weighted = np.flatnonzero(is_unsure & self._has_company)
+        self._log_weights[weighted] += np.log1p(-surplus[weighted])
+        for target in targets:
+            is_opposite = shots.bits[target, weighted] != read[weighted]
+            self._wanted[target] += excess[weighted] @ (2.0 * is_opposite - 1) / len(read)
+
+        chances = np.where(is_unsure, 0, surplus.clip(0, 1))
+        is_flipped = np.zeros(len(read), bool)
+        for alike in (np.flatnonzero(read), np.flatnonzero(1 - read)):
+            is_flipped[alike] = round_at_random(chances[alike], self._rng) > 0
+        self._flip(targets, np.flatnonzero(is_flipped))
+        due = np.where(is_unsure, 0, abs(excess))
+
+        is_low = was_one < 0.5
+        misread = np.where(is_low, bit.rise, 1 - bit.rise - bit.contrast).clip(min=0)
+        is_certain = np.minimum(was_one, 1 - was_one) < misread + _BY_CHANCE / len(read)
+        is_certain &= ~is_unsure
+        left = np.flatnonzero(is_certain & (read == is_low) & ~is_flipped)
+        chance = np.where(is_certain, np.where(is_low, reads_one, 1 - reads_one), misread)
+        self.chance_sums += chance, chance * chance
+        self.suspects += is_flipped
+        self.suspects[left] += 1
+        missing = (due - chances) @ is_certain
+        self.balances.append(_Balance(targets, float(misread @ is_certain), float(missing), left))
+
+    def settle(self) -> None:
+        """Take the flips that some steps lacked from what the others left."""
+        expected, missing, left = np.transpose(
+            [(each.expected, each.missing, len(each.left)) for each in self.balances]
         )
-    counts = round_at_random(chance_surplus(left, missing, misread), rng)
-    for each, count in zip(balances, counts, strict=True):
-        shots.flip(each.targets, rng.permutation(each.left)[:count])
+        counts = round_at_random(chance_surplus(left, missing, expected)[0], self._rng)
+        for each, count in zip(self.balances, counts, strict=True):
+            self._flip(each.targets, self._rng.permutation(each.left)[:count])
+
+    def weights(self) -> Floats:
+        """Each shot's weight, (N,), weakened where it would overshoot or leave too few shots.
+
+        Bits that are correlated, but too weakly for the fit to see it, move with each other's
+        weights as well as with their own.
+        """
+        logs = self._log_weights - self._log_weights.mean()
+        moved = logs.astype(np.float32) @ self.bits / len(logs)
+        overshoot = moved @ self._wanted / max(self._wanted @ self._wanted, 1e-30)
+        return np.exp(logs / max(1, overshoot, logs.std() / _WIDEST_LOG_WEIGHTS))
+
+    def _channel(self, step: Step) -> NoisyBit:
+        """The step's effect on its first target, in each shot as it stands."""
+        here, there = (x.astype(np.float32) for x in step.chances(self._physical, self._shifts))
+        read = self._shots.bits[step.targets[0]].astype(np.float32)
+        contrast = (1 - here - there).clip(min=_LEAST_CONTRAST)
+        rise, contrast = np.broadcast_arrays(here + read * (there - here), contrast)
+        logs = self._log_weights.astype(np.float32)
+        weights = np.exp((logs - logs.mean()) / max(1, logs.std() / _WIDEST_LOG_WEIGHTS))
+        # Uneven weights are worth fewer shots, and the fit must not take their noise for signal.
+        return NoisyBit(read, rise, contrast, weights * (weights.sum() / (weights @ weights)))
+
+    def _flip(self, targets: Qubits, shots: Ints) -> None:
+        self._shots.flip(targets, shots)
+        self._physical[np.ix_(shots, targets)] ^= 1
 
 
-def _channel(step: Step, bits: Bits, masks: Bits | None, outside: Floats | None) -> NoisyBit:
-    """The step's effect on its first target, in each shot as it stands."""
-    states = bits if masks is None else bits[: len(masks)] ^ masks
-    here, there = (each.astype(np.float32) for each in step.chances(states.T, outside))
-    read = bits[step.targets[0]].astype(np.float32)
-    return NoisyBit(
-        read, here + read * (there - here), (1 - here - there).clip(min=_LEAST_CONTRAST)
-    )
+def _unexplained(suspects: Ints, chance_sums: Floats) -> tuple[Flags, bool]:
+    """The shots by which those with many suspects are too many, and whether more may be hidden.
+
+    Each bit alone has too little evidence of a few shots that are unusual in several bits, so they
+    would be worn down flip by flip. But misreadings are independent: a shot's number of suspects
+    is about binomial, with the mean and the variance that its chances add up to.
+    """
+    seen, is_excess = np.bincount(suspects), np.zeros(len(suspects), bool)
+    means, squares = chance_sums[:, :_SAMPLED_SHOTS].clip(min=1e-30)
+    numbers = np.arange(1, len(seen) + 1)[:, None]
+    others = (means**2 / squares - numbers + 1).clip(min=1e-9)
+    # The shots that are expected, and those that are seen, with at least each number of suspects.
+    due = len(suspects) * np.append(1, betainc(numbers, others, squares / means).mean(axis=1))
+    tails = seen[::-1].cumsum()[::-1]
+    scores = excess_in_errors(tails, due[:-1]) * (tails > _UNEXPLAINED_RATIO * due[:-1])
+    scores[:2] = 0  # single suspects are what the fits explain
+    for number in np.flatnonzero(np.maximum.accumulate(scores) > _UNEXPLAINED_IN_ERRORS):
+        count = max(round(seen[number] - due[number] + due[number + 1]), 0)
+        is_excess[np.flatnonzero(suspects == number)[:count]] = True
+    if scores.max() < _SURELY_IN_ERRORS or not is_excess.any():
+        return is_excess, False
+    usual = int(np.median(suspects[is_excess]))
+    return is_excess, bool(due[usual - 1] > max(_HIDDEN_SHARE * is_excess.sum(), 1))
 
 
-def _undo(targets: Qubits, bit: NoisyBit, shots: Shots, rng: np.random.Generator) -> _Balance:
-    read, was_one = bit.read, np.empty_like(bit.read)
-    for rows, features, oddness in shots.features(targets, bit):
-        was_one[rows] = chance_of_one(
-            bit.only(rows), features, len(shots.bits), [*targets], oddness
-        )
-
-    reads_one = bit.chance_of_reading_one(was_one)
-    chances = ((reads_one - was_one) / (read + reads_one - 1)).clip(0, 1)
-    is_flipped = np.zeros(len(read), bool)
-    for alike in (np.flatnonzero(read), np.flatnonzero(1 - read)):
-        is_flipped[alike] = round_at_random(chances[alike], rng) > 0
-    shots.flip(targets, np.flatnonzero(is_flipped))
-
-    is_low = was_one < 0.5
-    misread = np.where(is_low, bit.rise, 1 - bit.rise - bit.contrast)
-    is_certain = np.minimum(was_one, 1 - was_one) < misread + _BY_CHANCE / len(read)
-    return _Balance(
-        targets,
-        expected=float(np.where(is_low, reads_one, 1 - reads_one) @ is_certain),
-        misread=float(misread.clip(min=0) @ is_certain),
-        missing=float(np.where(is_low, reads_one - read, read - reads_one) @ is_certain),
-        left=np.flatnonzero(is_certain & (read == is_low) & ~is_flipped),
-    )
+def excess_in_errors(seen: Floats, expected: Floats) -> Floats:
+    """The root of the Poisson deviance of a surplus, which is a z-score even for a single shot."""
+    expected = expected.clip(min=1e-30)
+    return np.sqrt(2 * kl_div(np.maximum(seen, expected), expected).clip(min=0))

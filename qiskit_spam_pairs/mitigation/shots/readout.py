@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
@@ -14,9 +15,11 @@ from ...model.generators import Qubits, chance_of, covering_rate, subsets
 from ...model.readout_model import ReadoutModel
 from ..planning.planner import Options, Planner
 from ..request.readings import Readings
-from .rounding import share_out
+from .matching import share_out
 
-MAX_BITS = 1 << 32  # shots times bits; counts can stand for more than any memory holds
+_MOST_BYTES = 16e9  # counts can stand for more shots than any memory holds
+_BYTES_PER_SHOT = 150  # at the peak, for the shots' numbers, orders and weights
+_BYTES_PER_BIT = 5  # for the shots as given, as read, as corrected and as returned
 _BITS_AT_ONCE = 1 << 24  # more are split into parts; it bounds the memory, at about 300 MB
 _RAREST_JOINT_FLIP = 5e-4  # a rarer joint flip is undone as single flips; each step costs a fit
 _MOST_JOINT_CHANCE = 0.25  # more is noise on a nearly dead qubit, and could not be inverted
@@ -34,6 +37,7 @@ class ShotReadout:
         raw: The shots as they were read.
         asked: The columns that the outputs show.
         as_read: The outputs that hold no qubit and are not always 0, (N, k).
+        is_linked: Which of those the circuit may have tied to the qubits, (k,).
         steps: The steps of the readout, the last one first.
     """
 
@@ -47,15 +51,17 @@ class ShotReadout:
         self._final = [place for place, qubit in enumerate(readings.outputs) if qubit is not None]
         self.asked = [model.index_of[qubit] for qubit in readings.outputs if qubit is not None]
         self.steps = steps_to_undo(model, rng)
-        self.raw, self.masks = task.tally.bits, None
-        self.as_read = np.zeros((len(self.raw), 0), np.uint8)
+        self.raw = task.tally.bits
+        self._masks: Bits | None = None
+        self.as_read, self.is_linked = self.raw[:, :0], np.zeros(0, bool)
         if readings.masks is not None:
-            others = np.delete(readings.masks, self._final, axis=1)
-            self.as_read = others[:, others.any(axis=0)]
+            others = np.setdiff1d(np.flatnonzero(readings.masks.any(axis=0)), self._final)
+            self.as_read = readings.masks[:, others]
+            self.is_linked = ~np.isin(others, list(readings.unlinked))
             if readings.masks[:, self._final].any():
-                self.masks = np.zeros_like(self.raw)
-                self.masks[:, self.asked] = readings.masks[:, self._final]
-                self.raw = self.raw ^ self.masks
+                self._masks = np.zeros_like(self.raw)
+                self._masks[:, self.asked] = readings.masks[:, self._final]
+                self.raw = self.raw ^ self._masks
 
     def outputs(self, shots: Bits) -> Bits:
         """The bits of the result, (N, outputs)."""
@@ -64,19 +70,24 @@ class ShotReadout:
         outputs[:, self._final] = shots[:, self.asked]
         return outputs
 
-    def misread(self, shots: Bits, rng: np.random.Generator) -> Bits:
-        """What the model reads, at random, if these shots are the true ones."""
+    def misread(self, shots: Bits, rng: np.random.Generator, rows: Ints | None = None) -> Bits:
+        """What the model reads, at random, if these are the true shots of all rows or of some."""
         read = np.empty_like(shots)
-        for rows in self.parts(np.arange(len(shots))):
-            masks = 0 if self.masks is None else self.masks[rows]
-            states = np.asfortranarray(shots[rows] ^ masks)
-            shifts = self.weak_shifts(states, rows)
+        for part in self.parts(np.arange(len(shots))):
+            places = part if rows is None else rows[part]
+            masks = self.masks_in(places)
+            states = np.asfortranarray(shots[part] ^ masks)
+            shifts = self.weak_shifts(states, places)
             for step in reversed(self.steps):
-                is_flipped = rng.random(len(rows)) < step.chances(states, shifts)[0]
+                is_flipped = rng.random(len(part)) < step.chances(states, shifts)[0]
                 for target in step.targets:
                     states[:, target] ^= is_flipped
-            read[rows] = states ^ masks
+            read[part] = states ^ masks
         return read
+
+    def masks_in(self, rows: Ints) -> Bits:
+        """The twirling masks of these rows, (S, n), or one row of zeros."""
+        return np.zeros_like(self.raw[:1]) if self._masks is None else self._masks[rows]
 
     def parts(self, rows: Ints) -> list[Ints]:
         """The rows, in as few parts as memory allows."""
@@ -180,6 +191,19 @@ def _spectators_first(model: ReadoutModel, rng: np.random.Generator) -> list[int
     return list(order)
 
 
+def require_memory(shots: float, width: int) -> None:
+    """Refuse shots whose correction would take over 16 GB, or over half of the machine's memory."""
+    needed, limit = shots * (_BYTES_PER_SHOT + _BYTES_PER_BIT * width), _MOST_BYTES
+    if hasattr(os, "sysconf"):
+        limit = min(limit, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2)
+    if needed > limit:
+        raise SpamPairsError(
+            f"{shots:,.0f} shots of {width} bits would take {needed / 1e9:,.0f} GB of memory, "
+            f"which is more than the limit of {limit / 1e9:.0f} GB. Correct them in parts, pass "
+            "fewer `shots`, or use `mitigate`."
+        )
+
+
 def _shot_by_shot(readings: Readings, rng: np.random.Generator) -> Readings:
     """With a row for each shot. Counts have no order, so theirs is random."""
     tally = readings.tally
@@ -189,13 +213,9 @@ def _shot_by_shot(readings: Readings, rng: np.random.Generator) -> Readings:
             "or the counts."
         )
     shots = round(readings.shots)
+    require_memory(shots, tally.bits.shape[1])
     if shots == len(tally.counts) and (tally.counts == 1).all():
         return readings
-    if shots * tally.bits.shape[1] > MAX_BITS:
-        raise SpamPairsError(
-            f"{shots:,} shots of {tally.bits.shape[1]} bits are more than the limit of "
-            f"{MAX_BITS:,} bits. Correct them in parts, or use `mitigate`."
-        )
     counts = share_out(tally.counts, shots, rng)
     rows = rng.permutation(np.repeat(np.arange(len(counts)), counts))
     row_masks = None if readings.masks is None else readings.masks[rows]

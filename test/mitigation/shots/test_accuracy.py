@@ -4,7 +4,6 @@ from contextlib import nullcontext
 
 import numpy as np
 import pytest
-from qiskit_experiments.data_processing import LocalReadoutMitigator
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsWarning
 from qiskit_spam_pairs.mitigation.shots import conditional, readout
@@ -14,12 +13,8 @@ from ...support import shot_states as states
 from ...support.devices import calibrate, calibrated_reference, chain, small_device, to_counts
 from ...support.hardware import find
 from ...support.qaoa_run import FILE, qaoa_run
+from ...support.shot_laws import product_mitigator
 from ...support.shot_states import corrected, to_bit_array
-
-
-def product_mitigator(rates):
-    matrices = [np.array([[1 - up, down], [up, 1 - down]]) for up, down in rates]
-    return PairCorrelatedMitigator.from_local(LocalReadoutMitigator(matrices), shots=100_000)
 
 
 @pytest.mark.parametrize(
@@ -39,7 +34,9 @@ def test_wide_states(make, most, rng):
     read = backend.read_out(state.shots, seed=1)
     shots = corrected(mitigator, read)
     assert max(state.shares_left(read, shots).values()) < most
-    assert (shots != read).sum() < 1.05 * (read != state.shots).sum()
+    changes = (shots != read).sum(axis=1)
+    is_copy = changes > 7
+    assert is_copy.mean() < 0.2 and changes @ ~is_copy < 1.05 * (read != state.shots).sum()
 
 
 def test_narrow_state_with_few_shots(rng):

@@ -9,11 +9,9 @@ from scipy.special import expit
 from qiskit_spam_pairs.bits import Tally, all_states, encode
 from qiskit_spam_pairs.mitigation.planning.planner import Options, Planner
 from qiskit_spam_pairs.mitigation.request.readings import Readings
-from qiskit_spam_pairs.mitigation.shots.conditional import NoisyBit, chance_of_one
-from qiskit_spam_pairs.mitigation.shots.features import Shots
-from qiskit_spam_pairs.mitigation.shots.matching import match
+from qiskit_spam_pairs.mitigation.shots.conditional import Features, NoisyBit, Shots, chance_of_one
+from qiskit_spam_pairs.mitigation.shots.matching import match, resample, round_at_random, share_out
 from qiskit_spam_pairs.mitigation.shots.readout import ShotReadout, steps_to_undo
-from qiskit_spam_pairs.mitigation.shots.rounding import round_at_random, share_out
 from qiskit_spam_pairs.mitigator import calibration_of
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
@@ -55,22 +53,22 @@ def test_fit_finds_the_features_behind_the_noise(rng):
     features = np.vstack([rng.choice([-1, 1], (30, 40_000)), np.ones(40_000)]).astype(np.float32)
     chances = expit(1.5 * features[3] - 0.7 * features[8] + 0.4)
     was_one = rng.random(40_000) < chances
-    features[0] = 2.0 * was_one - 1
     read = rng.random(40_000) < np.where(was_one, 0.8, 0.1)
-    bit = NoisyBit(*np.float32(np.broadcast_arrays(read, 0.1, 0.7)))
-    assert np.abs(chance_of_one(bit, features, 30, [0], features[20]) - chances).max() < 0.02
+    bit = NoisyBit(*np.float32(np.broadcast_arrays(read, 0.1, 0.7, 1)))
+    found = chance_of_one(bit, Features(features, 30, 31, features[20]))
+    assert np.abs(found - chances).max() < 0.02
 
 
 def test_what_the_other_bits_say_does_not_depend_on_the_targets(rng):
     bits = states.peaks_on_a_spin_glass(24, 600, rng).shots
-    noisy = NoisyBit(*np.float32(np.broadcast_arrays(bits[:, 3], 0.01, 0.96)))
+    noisy = NoisyBit(*np.float32(np.broadcast_arrays(bits[:, 3], 0.01, 0.96, 1)))
 
     def seen(shots):
-        for rows, features, oddness in shots.features((3, 7), noisy):
-            yield from (np.delete(features, [3, 7], axis=0), oddness, rows)
+        for rows, features in shots.features((3, 7), noisy):
+            yield from (features.rows, features.oddness, rows)
 
     shots = Shots(bits, rng)
-    shots.look_ahead([(3, 7)])
+    shots.look_ahead(iter([(3, 7)]))
     before = list(seen(shots))
     shots.flip((3, 7), np.arange(0, 600, 5))
     for old, new in zip(before, seen(shots), strict=True):
@@ -90,3 +88,12 @@ def test_rounding_is_unbiased_and_keeps_the_total(rng):
     assert draws.mean(axis=0) == pytest.approx(values, abs=0.04)
     assert (np.abs(draws - values) < 1).all()
     assert {share_out(rng.random(9), 100, rng).sum() for _ in range(50)} == {100}
+
+
+def test_resampling_is_unbiased_and_copies_within_groups(rng):
+    weights, groups = rng.uniform(0.3, 1.7, 12), np.arange(12) % 3
+    draws = np.array([resample(weights, groups, rng) for _ in range(2000)])
+    shares = 4 * weights / np.bincount(groups, weights)[groups]
+    assert np.bincount(draws.ravel()) / 2000 == pytest.approx(shares, abs=0.04)
+    assert (groups[draws] == groups).all()
+    assert (draws == np.arange(12)).mean(axis=0) == pytest.approx(shares.clip(max=1), abs=0.04)
