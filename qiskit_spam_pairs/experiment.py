@@ -39,9 +39,8 @@ from .bits import Bits
 from .calibrate import check_prior, choose_states, describe_run
 from .calibration.record import Calibration
 from .design.circuits import calibration_circuits, in_rows
-from .design.designs import DESIGNS
+from .design.designs import DESIGNS, repeated, repeats_in_composite
 from .design.neighborhoods import Neighborhoods, resolve_neighborhoods
-from .design.ordering import repeated, repeats_in_composite
 from .errors import SpamPairsError, listing, warn
 from .mitigator import PairCorrelatedMitigator, calibration_of
 

@@ -43,9 +43,14 @@ from .model.dense import dense_matrix, require_dense_size
 from .model.links import invert
 from .model.readout_model import ReadoutModel, single_qubit_matrices
 from .provenance import Provenance, to_timestamp
-from .storage.exports import check_device, pauli_lindblad_map, target_with_errors
 from .storage.json_files import PathLike, parse_json, read_json, write_atomically
-from .storage.product_imports import import_local_mitigator, import_m3_file
+from .storage.other_tools import (
+    check_device,
+    import_local_mitigator,
+    import_m3_file,
+    pauli_lindblad_map,
+    target_with_errors,
+)
 from .storage.saved_format import from_document, to_text
 from .tomography import MAX_TOMOGRAPHY_QUBITS, CorrelatedMeasurementBasis
 from .verdict.findings import Verdict, flaws_on_use, missing_finding, with_opening

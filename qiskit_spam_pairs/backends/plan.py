@@ -18,7 +18,7 @@ from qiskit_ibm_runtime import IBMBackend
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from ..design.circuits import in_rows
-from ..design.ordering import repeated
+from ..design.designs import repeated
 from ..errors import SpamPairsError
 from ..provenance import to_timestamp
 from . import devices

@@ -13,7 +13,7 @@ from ..errors import listing
 from ..fitting.filtered_fit import fit_filtered
 from ..fitting.measurements.bursts import find_bursts
 from ..fitting.measurements.moments import Moments
-from ..fitting.measurements.rereads import as_read, wrong_starts
+from ..fitting.measurements.wrong_starts import as_read, wrong_starts
 from ..fitting.pairs import screen_pairs
 from ..fitting.refresh import refresh
 from ..fitting.sparse_fit import SparseEstimator
@@ -21,9 +21,7 @@ from ..fitting.weak_effects import deviation_before_any_data, mean_by_own_bit, o
 from ..model.preparation import Preparation, Source
 from ..model.readout_model import ReadoutModel
 from ..provenance import Provenance, RunningOrder
-from ..verdict.findings import judge
-from ..verdict.misfit import measure_misfit
-from ..verdict.notes import notes_on, notes_on_starts
+from ..verdict.findings import judge, measure_misfit, notes_on, notes_on_starts
 from ..verdict.validation import cross_validate, note_on_what_is_left_out, validate_filtered
 from .record import Calibration
 

@@ -15,7 +15,7 @@ from scipy.special import chdtri
 
 from ..bits import Floats, Ints
 from ..design.neighborhoods import Neighborhoods, pair_spectators
-from ..design.packing import may_be_saturated
+from ..design.packed_design import may_be_saturated
 from ..errors import SpamPairsError, listing
 from ..model.preparation import Preparation
 from ..model.readout_model import ReadoutModel

@@ -1,4 +1,4 @@
-"""Read and write JSON files: any Unicode encoding in, and never half a file out."""
+"""JSON files: any Unicode encoding in, each entry checked, and never half a file out."""
 
 from __future__ import annotations
 
@@ -8,11 +8,14 @@ import re
 import shutil
 import uuid
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..arguments import whole_number
+from ..bits import Floats, Ints
 from ..errors import SpamPairsError
 
 MAX_FILE_BYTES = 1 << 29
@@ -107,3 +110,35 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         key = Counter(key for key, _ in pairs).most_common(1)[0][0]
         raise ValueError(f"the key {key!r:.80} appears twice")
     return mapping
+
+
+def check(condition: Any, key: str) -> None:
+    if not condition:
+        raise ValueError(f"the entry {key!r} does not hold valid values")
+
+
+def optional(entry: Mapping[str, Any], key: str, kind: Any) -> Any:
+    value = entry[key]
+    if kind is int and isinstance(value, float):
+        return whole_number(value, key)
+    check(value is None or (isinstance(value, kind) and value == value), key)
+    return value
+
+
+def texts(values: Any, key: str) -> tuple[str, ...]:
+    check(isinstance(values, list) and all(isinstance(value, str) for value in values), key)
+    return tuple(values)
+
+
+def numbers(values: Any, key: str, shape: Sequence[int], low: Any, high: Any) -> Floats:
+    array = np.array(values)
+    check(array.dtype.kind in "iuf" and array.shape == tuple(shape), key)
+    check((np.isfinite(array) & (low <= array) & (array <= high)).all(), key)
+    return array.astype(float)
+
+
+def integers(values: Any, key: str, limit: int) -> Ints:
+    check(isinstance(values, list), key)
+    array = numbers(values, key, (len(values),), 0, limit - 1)
+    check(not (array % 1).any(), key)
+    return array.astype(np.intp)

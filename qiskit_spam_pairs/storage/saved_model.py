@@ -16,7 +16,7 @@ from ..model.preparation import Preparation, Source, with_uncertainty_of
 from ..model.readout_model import ReadoutModel
 from ..model.uncertainty import tidy
 from ..model.weak_effects import WeakEffects
-from .checks import check, integers, numbers
+from .json_files import check, integers, numbers
 
 _MAX_CELLS = 1 << 25
 _TARGETS = {"flips": [1], "pairs": [2], "clusters": range(3, MAX_CLUSTER + 1)}

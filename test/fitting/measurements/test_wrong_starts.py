@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from qiskit_spam_pairs.fitting.measurements.moments import Moments
-from qiskit_spam_pairs.fitting.measurements.rereads import Doubt, wrong_starts
+from qiskit_spam_pairs.fitting.measurements.wrong_starts import Doubt, wrong_starts
 
 from ...support.hardware import SPIN_FILE, find, spin_wrong_starts
 
