@@ -13,14 +13,29 @@ from .support.ibm_stand_in import HERON, NIGHTHAWK, Server, needs_executor
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 HARDWARE = ROOT / "docs" / "hardware.md"
-OPTIONAL = ["qiskit_mitigation"]  # it does not install beside the oldest supported Qiskit
+OPTIONAL = ["qiskit_mitigation"]  # only the benchmark extra installs it
 EXAMPLE = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
-# Aer's random numbers may differ between versions, so decimals need only be close.
 DECIMAL = re.compile(r"-?\d+\.\d+")
+VALUE_AND_ERROR = re.compile(rf"({DECIMAL.pattern})(?: ?(?:\+-|\+/-|±) ?({DECIMAL.pattern}))?")
 
 
 def examples(page):
     return EXAMPLE.findall(page.read_text(encoding="utf-8"))
+
+
+def agree(printed, shown):
+    """Aer's random numbers may differ between versions. So a value may be off by twice its error
+    bar or its last digit, and an error bar by a fifth or by its rounding."""
+    if DECIMAL.sub("#", printed).split() != DECIMAL.sub("#", shown).split():
+        return False
+    pairs = zip(VALUE_AND_ERROR.findall(printed), VALUE_AND_ERROR.findall(shown), strict=True)
+    for (value, error), (shown_value, shown_error) in pairs:
+        digit, bar = 1.01 * 10.0 ** -len(shown_value.partition(".")[2]), float(shown_error or 0)
+        if abs(float(value) - float(shown_value)) > 2 * max(digit, bar):
+            return False
+        if abs(float(error or 0) - bar) > max(digit, bar / 5):
+            return False
+    return True
 
 
 def provide_what_a_reader_has(monkeypatch, folder):
@@ -35,11 +50,14 @@ def run_examples(page, capsys, compare=True):
         exec(compile(code, page.name, "exec"), namespace)
         pyplot.close("all")
         printed = capsys.readouterr().out
-        if compare:
-            assert DECIMAL.sub("#", printed).split() == DECIMAL.sub("#", expected).split()
-            numbers = [list(map(float, DECIMAL.findall(text))) for text in (printed, expected)]
-            assert numbers[0] == pytest.approx(numbers[1], abs=0.021)
+        assert not compare or agree(printed, expected), f"{code}\nprinted:\n{printed}"
     return namespace
+
+
+def test_a_printed_number_may_differ_only_by_its_noise():
+    assert agree("ZZ 0.994 +- 0.003, 0.85", "ZZ 0.997 +- 0.002, 0.84")
+    for wrong in ("ZZ 0.997 +- 0.004, 0.84", "ZZ 0.990 +- 0.002, 0.84", "ZZ 0.997 +- 0.002, 0.87"):
+        assert not agree(wrong, "ZZ 0.997 +- 0.002, 0.84")
 
 
 @pytest.mark.parametrize(
