@@ -98,9 +98,8 @@ class PairCorrelatedJob(StatusJob, Generic[PubResultT]):
 
     def _result_without_submitting(self) -> PrimitiveResult:
         with self._lock:
-            if self._result is None and self._run.has_more_to_submit():
-                return self._run.result_so_far("it was pickled before `result` was called")
-            return self.result()
+            why = "it was pickled before `result` was called"
+            return self._run.result_so_far(why) if self._result is None else self._result
 
 
 class StoredJob(PairCorrelatedJob):

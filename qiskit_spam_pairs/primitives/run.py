@@ -167,14 +167,6 @@ class Run:
         self._fetched.clear()
         return result
 
-    def has_more_to_submit(self) -> bool:
-        """Whether ``finish`` might submit a job. It waits for those that there are."""
-        if self.stage is not Stage.OPEN:
-            return False
-        if any(map(self._is_unsent, self.parts)) or self._wants_calibration(None):
-            return True
-        return self._wants_shots(self._outcome(None))
-
     def result_so_far(self, why: str) -> PrimitiveResult:
         """It submits nothing, and ``finish`` can still follow."""
         outcome = self._outcome(None)

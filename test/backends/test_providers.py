@@ -126,9 +126,9 @@ def test_a_rate_limit_is_waited_out_within_a_bound(way, monkeypatch):
     pauses, server = [], small_server()
     monkeypatch.setattr(jobs.time, "sleep", pauses.append)
     server.faults["program_run"] = [RequestsApiError("slow down", 429)] * 3
-    with pytest.warns(SpamPairsWarning, match="too many submissions") as said:
-        way(server.backend())
-    assert (len(said), [each for each in pauses if each >= 1]) == (1, [2, 5, 10])
+    (said,) = with_warnings(lambda: way(server.backend()))[1]
+    assert "too many submissions" in said
+    assert [each for each in pauses if each >= 1] == [2, 5, 10]
     server.faults["program_run"] = [RequestsApiError("slow down", 429)] * 100
     with pytest.warns(SpamPairsWarning, match="too many sub"), pytest.raises(IBMRuntimeError):
         way(server.backend())
