@@ -15,7 +15,12 @@ from .backends.devices import describe_device
 from .bits import Bits, to_strings
 from .calibration.from_moments import ESTIMATORS, calibrate
 from .calibration.record import Calibration
-from .design.designs import circuits_for_budget, design_states, refresh_states
+from .design.designs import (
+    circuits_for_budget,
+    design_states,
+    refresh_states,
+    with_varied_predecessors,
+)
 from .design.neighborhoods import Neighborhoods, resolve_neighborhoods
 from .errors import SpamPairsError, listing
 from .inputs.calibration_jobs import require_raw_counts, runs_of
@@ -32,14 +37,20 @@ def choose_states(
     neighborhoods: Neighborhoods | None = None,
     count: int | None = None,
     seed: int = 0,
+    *,
+    separates: bool = False,
 ) -> Bits:
     """The states to prepare, in their running order. The arguments are the experiment's."""
+    # Under a budget, more circuits cost no more shots.
+    is_free = count is None and design == "packed" and bool(shot_budget)
     if prior is not None:
         model = prior.model.restrict([prior.model.index_of[qubit] for qubit in qubits])
-        return refresh_states(qubits, model.flip_rates, count, seed)
-    if count is None and shot_budget and design == "packed" and not neighborhoods:
-        count = circuits_for_budget(len(qubits), shot_budget)
-    return design_states(design, qubits, neighborhoods, count, seed)
+        states = refresh_states(qubits, model.flip_rates, count, seed)
+    else:
+        if shot_budget and is_free and not neighborhoods:
+            count = circuits_for_budget(len(qubits), shot_budget)
+        states = design_states(design, qubits, neighborhoods, count, seed)
+    return with_varied_predecessors(states) if separates and is_free else states
 
 
 def describe_run(

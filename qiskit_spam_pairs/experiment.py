@@ -321,7 +321,9 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
             count = whole_number(count, "num_circuits", 2)
         arguments = self._design, neighborhoods, count, seed
         if self._cached_states is None or self._cached_states[0] != (qubits, arguments):
-            states = choose_states(qubits, self._earlier, self._shot_budget, *arguments)
+            states = choose_states(
+                qubits, self._earlier, self._shot_budget, *arguments, separates=self._readings > 1
+            )
             self._cached_states = (qubits, arguments), states
         return self._cached_states[1]
 

@@ -29,6 +29,7 @@ _SHUFFLES = 32  # the best of these has no strong likeness left
 _ANY_ORDER_WILL_DO = 64  # among more states, chance likenesses are too weak to mislead
 # Two balanced columns of 32 entries agree on a qubit's 16 circuits less than once in 10,000.
 _FEWEST_IN_COMPOSITE = 32
+_FEWEST_FOR_MEMORY = 8  # two circuits for each value of a qubit and of its predecessor
 
 
 def design_states(
@@ -181,6 +182,18 @@ def repeated(count: int, times: int, rng: np.random.Generator) -> Ints:
     """Each row of a design so many times, shuffled but for the last."""
     rows = np.tile(np.arange(count), times)
     return rows if len(rows) == count else np.append(rng.permutation(rows[:-1]), rows[-1])
+
+
+def with_varied_predecessors(states: Bits) -> Bits:
+    """Repeat a tiny design, so that each qubit's 0s and 1s follow both values about equally.
+
+    In a handful of circuits, reset memory passes for a spectator, or raises only one flip rate.
+    """
+    if (times := _FEWEST_FOR_MEMORY // len(states)) <= 1:
+        return states
+    rng = np.random.default_rng(0)
+    orders = (states[repeated(len(states), times, rng)] for _ in range(_SHUFFLES))
+    return min(orders, key=_likeness_of_memory)
 
 
 def _likeness_of_memory(states: Bits) -> float:

@@ -202,8 +202,8 @@ class CalibrationKeeper:
         prior = None if self.given is None else calibration_of(self.given)
         if prior is not None and obstacle_to_refreshing(prior, qubits, route.conditions):
             prior = None
-        states = choose_states(qubits, prior, self.budget)
         readings = REPEATED_READINGS if self._separates(route) else 1
+        states = choose_states(qubits, prior, self.budget, separates=readings > 1)
         cap = None
         if not (route.limits.shots or _takes_any_shots(route.sampler)):
             # Not every provider states its cap, but the user's own shots are within it.

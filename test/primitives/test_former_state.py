@@ -103,7 +103,8 @@ def test_pickles_of_release_3():
     assert stored["provenance"].job_ids == mitigator.provenance.job_ids
     assert stored["verdict"].quality == "good"
     refitted = PairCorrelatedMitigator.from_jobs(stored["jobs"]).preparation_errors
-    assert refitted[0] == pytest.approx(stored["preparation"][0], abs=0.005)
+    for qubit, errors in stored["preparation"].items():
+        assert refitted[qubit] == pytest.approx(errors, abs=0.005)
     assert len(stored["experiment"].circuits()) == stored["experiment"].num_circuits
 
 

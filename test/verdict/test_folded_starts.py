@@ -12,7 +12,7 @@ from qiskit_spam_pairs import PairCorrelatedEstimator, PairCorrelatedMitigator, 
 from qiskit_spam_pairs.mitigator import calibration_of
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..support.devices import ghz_states, to_counts
+from ..support.devices import ghz_states, run, to_counts
 
 SIZE, FOLDED = 30, "corrects preparation errors as if"
 DEVICE = CorrelatedReadoutBackend([(0.01, 0.02)] * SIZE, seed=1)
@@ -72,3 +72,13 @@ def test_a_shift_within_three_error_bars_is_no_news():
 )
 def test_quiet_where_nothing_is_in_doubt(ghz, origin):
     assert imported(**origin).expectation_value(ghz)[0] == pytest.approx(1, abs=0.1)
+
+
+def test_an_experiment_warns_unless_it_was_told_what_to_do():
+    leaky = CorrelatedReadoutBackend([(0.01, 0.02)] * 4, leaked_starts=0.02, seed=1)
+    counts = to_counts(leaky.read_out(np.zeros((9000, 4))))
+    counts["0001"] += 1000  # keeps the parity inside its range
+    with pytest.warns(SpamPairsWarning, match=r"2\.00% .*`init_error`"):
+        run(leaky, shots=2000).expectation_value(counts)
+    for choice in (False, True):
+        run(leaky, shots=2000, separate_preparation=choice).expectation_value(counts)

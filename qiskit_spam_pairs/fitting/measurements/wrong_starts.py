@@ -117,19 +117,26 @@ def wrong_starts(moments: Moments, has_memory: Flags) -> WrongStarts:
         counts / shots, by_chance / shots, shots, moments.x_before_last
     )
 
-    def exceeds(more: list[int], less: list[int], allowance: float = 0.0) -> Flags:
-        signs = np.isin(range(len(values)), more) - 1.0 * np.isin(range(len(values)), less)
-        variance = np.einsum("k,klq,l->q", signs, covariance, signs)
+    def exceeds(
+        more: int, less: list[int], share: Floats | float = 1.0, allowance: float = 0.0
+    ) -> Flags:
+        """Whether this share of one value is surely above the sum of some others."""
+        signs = np.zeros(values.shape)
+        signs[more], signs[less] = share, -1
+        variance = np.einsum("kq,klq,lq->q", signs, covariance, signs)
         floor = (1 / shots**2).sum(axis=0).ravel()  # an event that was never seen may still occur
-        return signs @ values > allowance + _DISAGREEMENT * np.sqrt(variance.clip(min=0) + floor)
+        noise = np.sqrt(variance.clip(min=0) + floor)
+        return (signs * values).sum(axis=0) > allowance + _DISAGREEMENT * noise
 
     is_copied = _is_copied(moments, marks)
     is_steady = (counts / shots)[:, 0, 0, 0].min(axis=0) > _LEAST_SURVIVAL
     is_steady &= np.abs(values[[_FLIPPED_0, _LEAKED]]).sum(axis=0) < _MOST_WRONG_STARTS
     is_steady &= ~is_copied
-    only_zeros = exceeds([_FLIPPED_0], [_EXCITED, _FLIPPED_1]) | exceeds([_LEAKED], [_STUCK_1])
+    share = _least_share_of_ones(moments, chosen)
+    only_zeros = exceeds(_FLIPPED_0, [_EXCITED, _FLIPPED_1], share)
+    only_zeros |= exceeds(_LEAKED, [_STUCK_1], share)
     is_sound = is_steady & ~only_zeros
-    more_ones = is_sound & exceeds([_FLIPPED_1], [_DECAYED, _FLIPPED_0], _TOLERATED_EXCESS)
+    more_ones = is_sound & exceeds(_FLIPPED_1, [_DECAYED, _FLIPPED_0], allowance=_TOLERATED_EXCESS)
     early, most = _early_share(values, covariance, is_sound, is_sound & ~more_ones)
 
     weights = np.zeros((4, len(values)))
@@ -165,6 +172,19 @@ def _marks(moments: Moments) -> Floats:
     ideal = 0b111 * moments.states ^ 0b100 * moments.x_before_last
     marks = np.take_along_axis(moments.rereads, ideal[..., None] ^ np.arange(8), axis=2)
     return marks.reshape(*ideal.shape, 2, 2, 2).transpose(4, 3, 2, 0, 1)
+
+
+def _least_share_of_ones(moments: Moments, chosen: Floats) -> Floats | float:
+    """The least share of the 0s' wrong starts that the 1s must have, (n,).
+
+    If the shares w_0 of the 0s and w_1 of the 1s followed a 1, reset memory can lower it to
+    w_1 / w_0. ``chosen`` marks the circuits that count for each, (2, S, n).
+    """
+    if moments.previous is None:
+        return 1.0
+    shots = chosen * moments.shots[:, None]
+    of_zeros, of_ones = (shots * moments.previous).sum(axis=1) / shots.sum(axis=1).clip(min=1)
+    return np.minimum(1, (of_ones + _TINY) / (of_zeros + _TINY))
 
 
 def _contrasts(moments: Moments) -> Floats:

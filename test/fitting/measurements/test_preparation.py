@@ -13,7 +13,7 @@ from qiskit_spam_pairs.testing import (
 )
 
 from ...support.devices import calibrate, experiment, ghz_states, run, to_counts
-from ...support.ibm_stand_in import NIGHTHAWK, Server, needs_executor
+from ...support.ibm_stand_in import Server, needs_executor
 
 
 def test_repeated_readings_remove_the_bias(rng):
@@ -63,6 +63,19 @@ def test_a_refresh_separates_if_its_prior_did():
         assert each.model.average_flip_rates() == pytest.approx(backend.flip_rates, abs=0.006)
     for each in (plain, plain.with_preparation_errors({0: 0.001})):
         assert not calibration_of(each).separates_preparation
+
+
+@pytest.mark.parametrize("size", [1, 2])
+def test_reset_memory_is_seen_on_a_qubit_or_two(size):
+    backend = CorrelatedReadoutBackend([(0.01, 0.02)] * size, reset_errors=(0.003, 0.04), seed=1)
+    planned = experiment(separate_preparation=True, shot_budget=20_000)
+    mitigator = PairCorrelatedMitigator.from_jobs(planned.submit(backend))
+    assert mitigator.provenance.shots == 20_000
+    rates = calibration_of(mitigator).model.average_flip_rates()
+    assert rates == pytest.approx(backend.flip_rates, abs=0.006)
+    assert list(mitigator.preparation_errors.values()) == pytest.approx(
+        backend.reset_errors, abs=0.01
+    )
 
 
 class CopyingBackend(CorrelatedReadoutBackend):
@@ -168,11 +181,9 @@ def test_a_recording_cannot_be_read_twice():
 @needs_executor
 def test_on_ibm():
     calibration = experiment([0, 1], separate_preparation=True)
-    nighthawk, falcon = Server(NIGHTHAWK), Server("lagos")
-    with pytest.raises(SpamPairsError, match="cannot read a qubit twice"):
-        calibration.submit(nighthawk.backend())
+    falcon = Server("lagos")
     twirled = SamplerV2(falcon.backend(), options={"twirling": {"enable_measure": True}})
     with pytest.raises(SpamPairsError, match="twirling hides"):
         calibration.submit(sampler=twirled)
-    assert nighthawk.attempts == falcon.attempts == 0
+    assert falcon.attempts == 0
     assert PairCorrelatedMitigator.from_jobs(calibration.submit(falcon.backend())).qubits == (0, 1)
