@@ -62,7 +62,10 @@ def index_list(values: Any, name: str) -> tuple[int, ...]:
 def with_labels(values: Any) -> Any:
     """A pandas Series as a mapping, unless its index is just its order."""
     if isinstance(values, pd.DataFrame):
-        raise SpamPairsError("A DataFrame has labels on both axes. Pass one column, or a dict.")
+        raise SpamPairsError(
+            "A DataFrame has labels on both axes. Pass one column, as `frame[name]`. For a "
+            "calibration with a column for each prepared state, pass `frame.to_dict()`."
+        )
     if not isinstance(values, pd.Series) or values.index.equals(pd.RangeIndex(len(values))):
         return values
     if not values.index.is_unique:

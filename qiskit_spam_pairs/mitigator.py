@@ -66,14 +66,17 @@ class PairCorrelatedMitigator(CorrectingMethods):
     :meth:`from_experiment_data`, :meth:`from_jobs`, :meth:`from_counts`, :meth:`load`,
     :meth:`from_local` or :meth:`from_m3_file`. Bad input raises :class:`SpamPairsError`.
 
-    These arguments mean the same in every method:
+    The methods share these arguments. Bit 0 is always the rightmost.
 
-    ``qubits``, ``clbits``
+    ``qubits``, ``clbits`` in the methods for counts
         Bit ``clbits[i]`` (by default bit i) of the data was read from the physical qubit
-        ``qubits[i]``, and becomes bit i of the result and of the diagonal. Bit 0 is rightmost.
-        Keys as wide as the whole register, with fewer ``qubits``, are taken to be the register
-        unless ``clbits`` contradicts that; its other qubits then serve as neighbours.
-        ``qubits`` may also be M3's mapping from clbits to qubits.
+        ``qubits[i]``, and becomes bit i of the result and of the diagonal.
+        Keys as wide as all calibrated qubits, with fewer ``qubits``, are taken to hold them all
+        unless ``clbits`` contradicts that; the others then serve as neighbours.
+    ``qubits``, ``clbits`` in :meth:`mitigate`, :meth:`expectation_values` and :meth:`correct_shots`
+        Bit i of the data was read from ``qubits[i]``, and ``clbits`` picks the result's bits. They
+        warn where the other meaning fits too, and differs. In all methods, ``qubits`` may be M3's
+        mapping from clbits to qubits, which has one meaning.
     ``shots``
         The number of shots. It is needed only if the data are probabilities.
     ``method``

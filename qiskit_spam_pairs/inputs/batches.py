@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
-from ..arguments import is_list_of_lists
+from ..arguments import is_list_of_lists, with_labels
 from ..backends.conditions import RunRecord, read_run
 from ..backends.jobs import fetch_result, is_private
 from ..backends.settings import Settings, look_up
@@ -45,7 +46,7 @@ def read_pubs(
     check_run(run, calibration)
     pubs = []
     for place, (part, source) in enumerate(zip(parts, sources, strict=True)):
-        pub_data = read_pub_data(part, shots, source.randomized_axes)
+        pub_data = read_pub_data(part, shots, source)
         pubs.append(kind(pub_data, source.circuit, calibration, clbits, post_select))
         objection = None if source.is_certain else objection_to(source.circuit, calibration)
         if objection and not _ran_as_given(source, job, place):
@@ -56,7 +57,24 @@ def read_pubs(
         # Our Sampler compared its own calibration with the job's options, which a pub lacks.
         if look_up(part, "mitigator", "provenance") is not calibration.provenance:
             check_twirling(pubs[-1], run, calibration)
+    if qubits is not None and clbits is not None:
+        _warn_of_two_meanings(pubs, qubits if is_list_of_lists(qubits) else [qubits] * len(pubs))
     return pubs, is_single
+
+
+def _warn_of_two_meanings(pubs: list[Pub], qubits: Any) -> None:
+    """The methods for counts pair ``qubits`` with ``clbits``, and these do not."""
+    for pub, given in zip(pubs, qubits, strict=True):
+        every = list(pub.measured.qubit_of.values())
+        is_mapping = isinstance(with_labels(given), Mapping)
+        if not is_mapping and len(pub.qubits) == len(every) and pub.qubits != every:
+            warn(
+                "Here bit i of the data was read from `qubits[i]`, and `clbits` only picks bits. "
+                "In `expectation_value` and `quasi_probabilities`, bit `clbits[i]` was read from "
+                "`qubits[i]`, which gives another result. To say which you mean, pass `qubits` as "
+                "a mapping from clbits to qubits."
+            )
+            return
 
 
 def _sources(circuits: Any, qubits: Any, job: Any, parts: list[Any] | None) -> list[Source]:

@@ -11,7 +11,7 @@ from qiskit import QuantumCircuit
 from .. import upstream
 from ..arguments import qubits_and_clbits
 from ..backends.settings import look_up
-from ..errors import SpamPairsError
+from ..errors import SpamPairsError, listing, warn
 
 NO_CIRCUIT = (
     "Pass the transpiled circuit, or the list of circuits or pubs, that ran. Without them, pass "
@@ -26,19 +26,44 @@ class Source:
     Attributes:
         is_certain: Whether it is known to be what ran, so that it needs no checks.
         item: The item of an Executor's program that it came from.
+        is_outline: Whether it only stands for the user's ``qubits``.
     """
 
     circuit: QuantumCircuit
     is_certain: bool = False
     item: Any = None
+    is_outline: bool = False
 
-    def randomized_axes(self, count: int) -> Sequence[int]:
-        """Which of the ``count`` leading axes of an Executor's arrays only repeat the circuit."""
-        swept = look_up(self.item, "samplex_arguments", "shape")
-        if swept is not None:
-            sizes = (1,) * (count - len(swept)) + tuple(swept)
-            return [axis for axis, size in enumerate(sizes) if size == 1]
-        return range(count) if not self.circuit.num_parameters and self.item is None else ()
+    def randomized_axes(self, shape: tuple[int, ...], has_masks: bool) -> Sequence[int]:
+        """Which leading axes of an Executor's arrays only repeat the circuit. The others sweep."""
+        axes = range(len(shape))
+        if self.item is not None:
+            if tuple(self.item.shape) != shape:
+                raise SpamPairsError(
+                    f"This result has the shape {shape}, but its item of the program has "
+                    f"{tuple(self.item.shape)}. Pass the program that ran, with its whole result."
+                )
+            swept = tuple(look_up(self.item, "samplex_arguments", "shape") or ())
+            sizes = (1,) * (len(shape) - len(swept)) + swept
+            return [k for k in axes if sizes[k] == 1] if hasattr(self.item, "samplex") else ()
+        if self.circuit.num_parameters:
+            axes = axes[:1] if has_masks else axes[:0]
+        elif not (self.is_outline or _changes_basis(self.circuit)):
+            return axes
+        if axes and max(shape) > 1:
+            warn(
+                f"The leading axes {shape} of this Executor result may be randomizations or a "
+                f"sweep, which only its program says. Axis {listing(axes)} was averaged over, and "
+                "that is wrong for a sweep. Pass the job, or the program in place of the circuit. "
+                "If nothing was swept, a circuit with no parameters will do."
+            )
+        return axes
+
+
+def _changes_basis(circuit: QuantumCircuit) -> bool:
+    """Whether a box leaves its basis to the program's arguments, which can sweep it."""
+    boxes = (step.operation for step in circuit.data if step.name == "box")
+    return any(type(mark).__name__ == "ChangeBasis" for box in boxes for mark in box.annotations)
 
 
 def read_sources(given: Any, is_certain: bool = False) -> list[Source]:
@@ -75,7 +100,7 @@ def source_from_qubits(qubits: Any) -> Source:
     clbits = clbits or tuple(range(len(physical)))
     circuit = QuantumCircuit(max(physical) + 1, max(clbits) + 1)
     circuit.measure(physical, clbits)
-    return Source(circuit, is_certain=True)
+    return Source(circuit, is_certain=True, is_outline=True)
 
 
 def _is_program_item(entry: Any) -> bool:

@@ -10,9 +10,9 @@ from qiskit.quantum_info import Operator, Pauli, SparseObservable, SparsePauliOp
 
 from ..arguments import with_labels
 from ..bits import Bits, Floats, encode, to_integers, to_strings
-from ..errors import SpamPairsError
+from ..errors import SpamPairsError, warn
 from ..mitigation.request.observables import OPERATOR_LETTERS, DiagonalFunction, ProductSum
-from .counts import parse_keys
+from .counts import are_unquoted, parse_keys
 
 OPERATOR_TYPES = (Pauli, SparsePauliOp, SparseObservable)
 _REMEDY = "It needs one position per qubit, with the first qubit rightmost."
@@ -41,6 +41,12 @@ def parse_diagonal(diagonal: Any, width: int) -> ProductSum | DiagonalFunction:
     if values.shape == (1 << width,) * 2:
         if np.count_nonzero(values) > np.count_nonzero(values.diagonal()):
             raise _not_diagonal("The matrix")
+        if not isinstance(diagonal, np.ndarray):
+            warn(
+                f"These {len(values)} lists may be a matrix, or as many observables. They were "
+                "read as a matrix. Pass `np.array(rows)` for that, or else each as "
+                "`dict(enumerate(row))`."
+            )
         values = values.diagonal()
     if values.shape != (1 << width,):
         raise SpamPairsError(
@@ -79,7 +85,9 @@ def _from_mapping(terms: Mapping[Any, Any], width: int) -> ProductSum:
         "".join(key.replace("_", " ").split()).upper() for key in terms if isinstance(key, str)
     ]
     if len(labels) < len(terms) or all(_is_number(label) for label in labels):
-        strings = parse_keys(list(terms)).as_wide_as(width, "keys of the diagonal", _REMEDY)
+        # A lone key was typed, and has not been through a file.
+        keys = parse_keys(list(terms), unquoted=len(terms) > 1 and are_unquoted(terms, width))
+        strings = keys.as_wide_as(width, "keys of the diagonal", _REMEDY)
         return ProductSum.of_projectors(strings, values, list(range(width)))
     for label in labels:
         if set(label) & set("XY") and set(label) <= set("XY" + OPERATOR_LETTERS):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
 
-from ..arguments import index_list, qubits_and_clbits, require_calibrated
+from ..arguments import MAX_INDEX, index_list, qubits_and_clbits, require_calibrated
 from ..backends.settings import Settings
 from ..bits import Tally
 from ..calibration.record import Calibration
@@ -21,12 +21,14 @@ _SURELY_SOME_ONES = 10  # expected misreadings, of which none are seen less than
 def read_counts(
     data: Any, calibration: Calibration, qubits: Any, clbits: Any, shots: Any
 ) -> Readings:
-    keys, counts = parse_counts(data)
     register = asked = calibration.model.qubits
     if qubits is not None:
         asked, clbits = qubits_and_clbits(qubits, clbits)
         require_calibrated(asked, calibration.model.index_of)
     in_register = calibration.model.index_of
+    # With `clbits`, the keys may hold any number of other bits.
+    widest = len(register) if clbits is None else MAX_INDEX
+    keys, counts = parse_counts(data, widest)
     if clbits is None:
         column_of = _without_clbits(keys, asked, in_register)
         width = len(column_of)

@@ -11,6 +11,7 @@ from qiskit.quantum_info import PauliList
 
 from ..errors import SpamPairsError, listing, warn
 from ..mitigation.request.observables import DiagonalFunction, ProductSum
+from .counts import require_points
 from .diagonals import OPERATOR_TYPES, parse_diagonal
 from .pubs import Pub
 
@@ -48,6 +49,7 @@ def one_for_each(diagonal: Any, count: int, is_single: bool) -> Sequence[Any]:
 
 def observable_of_pub(diagonal: Any, pub: Pub, chose_clbits: bool) -> ProductSum | DiagonalFunction:
     """Bit i is clbit i. An operator that only fits the circuit's qubits has been laid out."""
+    require_points(pub.shape)
     circuit, width = pub.circuit, len(pub.qubits)
     if not isinstance(diagonal, OPERATOR_TYPES) or diagonal.num_qubits != circuit.num_qubits:
         return parse_diagonal(diagonal, width)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +18,15 @@ from .. import upstream
 from ..backends.settings import IQ_DATA, randomizations_of
 from ..bits import Bits, Tally
 from ..errors import SpamPairsError
-from .counts import Keys, bit_array_rows, is_list_of_counts, number_of_shots, parse_counts
+from .circuit_forms import Source
+from .counts import (
+    Keys,
+    bit_array_rows,
+    is_list_of_counts,
+    number_of_shots,
+    parse_counts,
+    require_points,
+)
 
 _MASK_PREFIX = "measurement_flips."
 
@@ -75,10 +83,7 @@ def split_into_pubs(result: Any) -> tuple[list[Any], bool]:
     return [result], True
 
 
-def read_pub_data(
-    result: Any, shots: Any, randomized_axes: Callable[[int], Sequence[int]]
-) -> PubData:
-    """Given how many leading axes an Executor's data has, ``randomized_axes`` names twirling's."""
+def read_pub_data(result: Any, shots: Any, source: Source) -> PubData:
     if isinstance(result, PubResult):
         randomizations = randomizations_of(result) or (0 if result.metadata else None)
         as_read = getattr(result, "raw", result.data)  # our Sampler's `data` may be corrected
@@ -92,8 +97,8 @@ def read_pub_data(
     if values and isinstance(values[0], BitArray):
         return _from_registers(dict(result))
     if values and isinstance(values[0], np.ndarray) and values[0].ndim > 1:
-        return _from_executor(result, randomized_axes)
-    keys, counts = parse_counts(result)
+        return _from_executor(result, source)
+    keys, counts = parse_counts(result, source.circuit.num_clbits)
     tally = Tally(keys.bits, counts)
     return PubData((), None, lambda _: tally, number_of_shots(result, counts, shots), keys)
 
@@ -132,9 +137,7 @@ def _from_registers(arrays: Mapping[str, Any]) -> PubData:
     return PubData(first.shape, widths, tally_at, first.num_shots)
 
 
-def _from_executor(
-    item: Mapping[str, Any], randomized_axes: Callable[[int], Sequence[int]]
-) -> PubData:
+def _from_executor(item: Mapping[str, Any], source: Source) -> PubData:
     """Each register is an array of booleans, indexed [..., shot, bit]."""
     if "pauli_signs" in item:
         raise SpamPairsError(
@@ -145,12 +148,11 @@ def _from_executor(
     if any(array.dtype.kind in "fc" for array in arrays.values()):
         raise SpamPairsError(IQ_DATA)
     bits = np.concatenate(list(arrays.values()), axis=-1).astype(np.uint8)
+    require_points(bits.shape[:-2])
     if bits.max(initial=0) > 1 or not bits.size:
         raise SpamPairsError("An Executor's result must hold booleans, indexed [..., shot, bit].")
     has_masks = len(arrays) < len(item)
-    pooled = list(randomized_axes(bits.ndim - 2))
-    if has_masks and bits.ndim > 2 and not pooled:
-        pooled = [0]
+    pooled = list(source.randomized_axes(bits.shape[:-2], has_masks))
     shape = tuple(size for axis, size in enumerate(bits.shape[:-2]) if axis not in pooled)
     randomizations = math.prod(bits.shape[axis] for axis in pooled)
 

@@ -180,12 +180,14 @@ def test_an_executors_masks_need_no_twirled_calibration():
     program = QuantumProgram(shots=500)
     program.append_samplex_item(template, samplex=samplex, shape=(40,))
     job = Executor(backend).run(program)
-    for circuits in (None, program, [boxed], template):
+    for circuits in (None, program, [boxed]):
         data = job if circuits is None else job.result()
         assert mitigator.mitigate(data, circuits)[0][1] == pytest.approx(1, abs=0.02)
         ((z, projector),) = mitigator.expectation_values(data, circuits, ["ZZ", "01"])
         assert abs(z[0] + 1) < 4 * z[1] < 0.05
         assert abs(projector[0] - 1) < 4 * projector[1]
+    with pytest.warns(SpamPairsWarning, match="randomizations or a sweep"):
+        assert mitigator.mitigate(job.result(), template) == mitigator.mitigate(job)
     item = job.result()[0]
     undone = (item["meas"] ^ item["measurement_flips.meas"]).reshape(-1, 2)
     with pytest.warns(SpamPairsWarning, match="Twirling was on"):

@@ -9,6 +9,7 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import PubResult
 
 from ...bits import Floats
+from ...inputs.circuit_forms import Source
 from ...inputs.pubs import Pub
 from ...inputs.result_forms import read_pub_data
 from ...mitigation.evaluation import Evaluation as Part
@@ -45,7 +46,7 @@ def readings_of(
     result: PubResult, circuit: QuantumCircuit, mitigator: PairCorrelatedMitigator
 ) -> Iterator[Readings]:
     """The shots of each point of a pub."""
-    data = read_pub_data(result, None, lambda _: ())
+    data = read_pub_data(result, None, Source(circuit))
     return Pub(data, circuit, calibration_of(mitigator)).points()
 
 
