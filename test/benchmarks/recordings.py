@@ -1,12 +1,15 @@
 """Accuracy on recorded IBM hardware data. Run: python -m test.benchmarks.recordings"""
 
+from unittest.mock import patch
+
 import numpy as np
 from qiskit_experiments.data_processing import LocalReadoutMitigator
 
 from qiskit_spam_pairs.diagnostics import compare_calibrations, scaled_frobenius_norm
+from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..support.devices import design_labels, to_vector, vector_counts
-from ..support.hardware import HANOI_10K, HANOI_100K, TORONTO, recording
+from ..support.devices import design_labels, to_vector, true_matrix, vector_counts
+from ..support.hardware import HANOI_10K, HANOI_100K, TORONTO, Recording, recording
 from .common import m3_from, report, run_parts
 
 
@@ -34,10 +37,10 @@ def block_errors(name, states, knows_order, most_blocks=None):
     return np.array(rows)
 
 
-def blocks(counts=((TORONTO, 20), (HANOI_10K, 4), (HANOI_100K, 4)), most_blocks=None):
+def blocks(counts=((TORONTO, 20), (HANOI_10K, 4), (HANOI_100K, 4))):
     for name, count in counts:
         chosen = designs(recording(name).qubits[-8:], count)
-        errors = np.array([block_errors(name, states, True, most_blocks) for states in chosen])
+        errors = np.array([block_errors(name, states, True) for states in chosen])
         means = errors.mean(axis=1)
         gains = means[:, 1] / means[:, 2]
         label = "product model, product model with memory, ours, shot noise"
@@ -48,17 +51,17 @@ def blocks(counts=((TORONTO, 20), (HANOI_10K, 4), (HANOI_100K, 4)), most_blocks=
         report(f"  gain, memory given to both, {count} designs", figure, goal, gains.min() >= 6.5)
 
 
-def unknown_order(name=TORONTO, count=20, most_blocks=None):
-    chosen = designs(recording(name).qubits[-8:], count)
-    means = np.mean([block_errors(name, states, False, most_blocks) for states in chosen], axis=1)
+def unknown_order(count=20):
+    chosen = designs(recording(TORONTO).qubits[-8:], count)
+    means = np.mean([block_errors(TORONTO, states, False) for states in chosen], axis=1)
     gains = means[:, 0] / means[:, 2]
-    report(f"{name}, gain with the order withheld", gains.round(2), 6.5, gains.min() >= 6.5)
+    report(f"{TORONTO}, gain with the order withheld", gains.round(2), 6.5, gains.min() >= 6.5)
 
 
-def memory(names=(TORONTO, HANOI_10K, HANOI_100K), step=1):
+def memory(names=(TORONTO, HANOI_10K, HANOI_100K)):
     for name in names:
         data = recording(name)
-        mitigator = data.fit(range(0, len(data.counts), step))
+        mitigator = data.fit(range(len(data.counts)))
         chances = {q: round(e, 4) for q, (_, e) in mitigator.preparation_errors.items() if e}
         report(f"{name}, all states, wrong starts after a 1", chances)
         matrices = mitigator.to_local([22]).assignment_matrix(22), mitigator.assignment_matrix([22])
@@ -66,8 +69,8 @@ def memory(names=(TORONTO, HANOI_10K, HANOI_100K), step=1):
         report("  P(1|0) of qubit 22 in T: averaged over the others, and with them idle", rates)
 
 
-def across_runs(names=(HANOI_10K, HANOI_100K), seeds=4):
-    for source, target in dict.fromkeys([names, names[::-1]]):
+def across_runs(seeds=4):
+    for source, target in [(HANOI_10K, HANOI_100K), (HANOI_100K, HANOI_10K)]:
         fitted, judged, rows = recording(source), recording(target), []
         for states in (design(fitted.qubits, seed) for seed in range(seeds)):
             models = [judged.columns_of(fitted.product_model(states, k)) for k in (False, True)]
@@ -76,7 +79,7 @@ def across_runs(names=(HANOI_10K, HANOI_100K), seeds=4):
         figure = f"{np.mean(rows, axis=0).round(4)}; ours over the second by design"
         figure += f" {(np.array(rows)[:, 2] / np.array(rows)[:, 1]).round(2)}"
         report(f"{source} to {target}, 128 circuits: product, with memory, ours", figure)
-    runs = (recording(name) for name in names)
+    runs = (recording(name) for name in (HANOI_10K, HANOI_100K))
     table = compare_calibrations(*(run.fit(design(run.qubits)) for run in runs))
     report("Changes between the Hanoi runs", len(table))
 
@@ -122,20 +125,19 @@ def mixture_errors(block, knows_order, rng):
     return rows[0], np.mean(rows[1:], axis=0)
 
 
-def mixtures(name=TORONTO, most_blocks=None):
+def mixtures():
     for order, knows_order in [("known", True), ("withheld", False)]:
         rng = np.random.default_rng(0)
-        chosen = recording(name).blocks()[:most_blocks]
-        errors = [mixture_errors(each, knows_order, rng) for each in chosen]
+        errors = [mixture_errors(each, knows_order, rng) for each in recording(TORONTO).blocks()]
         for kind, means in zip(["GHZ", "sparse"], np.mean(errors, axis=0).round(4), strict=True):
             label = "distance: raw; local, M3, ours; the same projected"
-            report(f"{name} mixtures, order {order}, {kind}, {label}", means)
+            report(f"Toronto mixtures, order {order}, {kind}, {label}", means)
 
 
-def local_against_dense(name=TORONTO):
-    data, rng = recording(name), np.random.default_rng(0)
+def local_against_dense():
+    data, rng = recording(TORONTO), np.random.default_rng(0)
     worst = worst_local_error(data.fit(design(data.qubits)), data.matrix, rng)
-    report(f"{name}, local against dense: probability, expectation value", worst)
+    report("Toronto, 12 qubits, local against dense: probability, expectation value", worst)
 
 
 def worst_local_error(mitigator, truth, rng):
@@ -157,16 +159,24 @@ def worst_local_error(mitigator, truth, rng):
     return [float(f"{value:.1e}") for value in worst]
 
 
+def simulated_recording():
+    """It is fitted ten times as fast as a real one, and needs no download."""
+    matrix = true_matrix(CorrelatedReadoutBackend([(0.002, 0.005)] * 8))
+    counts = np.random.default_rng(0).multinomial(100, matrix.T).T
+    return Recording(list(range(19, 27)), counts, np.roll(np.arange(256), 1))
+
+
 def main(tiny=False):
     parts = {
-        blocks: {"counts": [(HANOI_10K, 1)], "most_blocks": 1},
-        unknown_order: {"name": HANOI_10K, "count": 1, "most_blocks": 1},
-        memory: {"names": [HANOI_10K], "step": 33},
-        across_runs: {"names": (HANOI_10K, HANOI_10K), "seeds": 1},
-        mixtures: {"name": HANOI_10K, "most_blocks": 1},
-        local_against_dense: {"name": HANOI_10K},
+        blocks: {"counts": [(TORONTO, 1)]},
+        unknown_order: {"count": 1},
+        memory: {"names": [TORONTO]},
+        across_runs: {"seeds": 1},
+        mixtures: {},
+        local_against_dense: {},
     }
-    run_parts(tiny, parts)
+    with patch(f"{__name__}.recording", (lambda _: simulated_recording()) if tiny else recording):
+        run_parts(tiny, parts)
 
 
 if __name__ == "__main__":

@@ -57,7 +57,7 @@ def calibrate_m3(device, rng):
     return m3_from(averaged_matrices(states, device.read_out(states, seed=rng)))
 
 
-def loop(seed, calls):
+def loop(seed, calls, precision=None):
     """SPSA on our Estimator's values. Every method is judged at the points that it visits."""
     device, rng = DriftingDevice(seed), np.random.default_rng(seed)
     ansatz = transpile(real_amplitudes(SIZE, reps=1), device, optimization_level=0)
@@ -80,7 +80,7 @@ def loop(seed, calls):
         with patch("time.time", return_value=start + 60 + call * SECONDS_PER_CALL):
             for place, estimator in enumerate(estimators):
                 before = device.spent
-                (result,) = estimator.run([(ansatz, HAMILTONIAN, values)]).result()
+                (result,) = estimator.run([(ansatz, HAMILTONIAN, values, precision)]).result()
                 row.append(float(result.data.evs))
                 spent[place] += device.spent - before
         state = Statevector(ansatz.assign_parameters(values))
@@ -95,9 +95,9 @@ def loop(seed, calls):
 
 
 def main(tiny=False):
-    seeds, calls = (1, 2) if tiny else (8, 200)
+    seeds, calls, precision = (1, 2, 0.5) if tiny else (8, 200, None)
     with quietly():
-        loops = [loop(seed, calls) for seed in range(seeds)]
+        loops = [loop(seed, calls, precision) for seed in range(seeds)]
     errors, spent, finals = map(np.array, zip(*loops, strict=True))
     for place, name in enumerate(NAMES):
         late = np.sqrt((errors[:, -calls // 4 :, place] ** 2).mean())
