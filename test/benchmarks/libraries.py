@@ -11,20 +11,18 @@ from ..support.libraries import SIZE, TASKS, ansatz
 from ..support.shot_states import to_rows
 from .common import report, run_parts
 
-SEEDS, SHOTS = range(5), 10_000
 
-
-def plain(backend, seed):
+def plain(backend, seed, shots):
     return BackendSamplerV2(
-        backend=backend, options={"default_shots": SHOTS, "seed_simulator": seed}
+        backend=backend, options={"default_shots": shots, "seed_simulator": seed}
     )
 
 
-def compare(name, task, size, ideal, goal=None):
+def compare(name, task, size, ideal, goal=None, seeds=5, shots=10_000):
     """The mean size of the error through a plain Sampler, and through ours around it."""
     errors = []
-    for seed in SEEDS:
-        sampler = plain(reference_backend(size, seed=seed), seed)
+    for seed in range(seeds):
+        sampler = plain(reference_backend(size, seed=seed), seed, shots)
         both = sampler, PairCorrelatedSampler(sampler, corrected=True)
         errors.append([np.abs(task(each) - ideal).mean() for each in both])
     raw, ours = np.mean(errors, axis=0)
@@ -32,19 +30,19 @@ def compare(name, task, size, ideal, goal=None):
     report(name, figure, goal, goal and ours / raw <= goal)
 
 
-def algorithms():
+def algorithms(seeds=5, shots=10_000):
     perfect = CorrelatedReadoutBackend([(0, 0)] * SIZE)
     for task in TASKS:
-        ideal = np.mean([task(plain(perfect, seed)) for seed in range(10, 20)])
-        compare(task.__name__, task, SIZE, ideal, 0.25)
+        ideal = np.mean([task(plain(perfect, 10 + seed, shots)) for seed in range(2 * seeds)])
+        compare(task.__name__, task, SIZE, ideal, 0.25, seeds, shots)
 
 
-def kernel():
+def kernel(count=8, **sizes):
     """It needs qiskit-machine-learning."""
     from qiskit_machine_learning.kernels import FidelityQuantumKernel, FidelityStatevectorKernel
     from qiskit_machine_learning.state_fidelities import ComputeUncompute
 
-    points = np.random.default_rng(0).normal(1, 0.4, (8, SIZE))
+    points = np.random.default_rng(0).normal(1, 0.4, (count, SIZE))
 
     def entries(kernel):
         return kernel.evaluate(points)[np.triu_indices(len(points), 1)]
@@ -54,12 +52,12 @@ def kernel():
         return entries(FidelityQuantumKernel(feature_map=ansatz(), fidelity=fidelity))
 
     ideal = entries(FidelityStatevectorKernel(feature_map=ansatz()))
-    compare("Entries of a quantum kernel", task, SIZE, ideal)
+    compare("Entries of a quantum kernel", task, SIZE, ideal, **sizes)
 
 
-def sqd():
+def sqd(orbitals=16, electrons=5, **sizes):
     """SQD keeps the shots with the right number of electrons of each spin."""
-    orbitals, electrons, rng = 16, 5, np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     circuit = QuantumCircuit(2 * orbitals)
     for start in (0, orbitals):
         circuit.x(start + np.arange(electrons) * 3 + 1)
@@ -74,8 +72,14 @@ def sqd():
         bits = to_rows(sampler.run([circuit]).result()[0].data.meas)
         return (bits.reshape(-1, 2, orbitals).sum(axis=2) == electrons).all(axis=1).mean()
 
-    compare("SQD's share of valid shots, which is 1", valid_share, 2 * orbitals, 1)
+    compare("SQD's share of valid shots, which is 1", valid_share, 2 * orbitals, 1, **sizes)
+
+
+def main(tiny=False):
+    sizes = {"seeds": 1, "shots": 100}
+    few_orbitals = sizes | {"orbitals": 3, "electrons": 1}
+    run_parts(tiny, {algorithms: sizes, kernel: sizes | {"count": 2}, sqd: few_orbitals})
 
 
 if __name__ == "__main__":
-    run_parts(algorithms, kernel, sqd)
+    main()

@@ -15,7 +15,6 @@ from qiskit_spam_pairs import PairCorrelatedSampler
 from ..support.ibm_stand_in import HERON, Server, Submission
 from .common import report
 
-SIZE, REPEATS = 100, 3
 REWRITING = {"twirling": {"enable_gates": True}, "dynamical_decoupling": {"enable": True}}
 
 
@@ -30,11 +29,11 @@ class Recorder(Server):
         return {"id": job_id, "backend": backend_name}
 
 
-def brickwork(backend, layers, rng):
-    edges = sorted({tuple(sorted(edge)) for edge in backend.coupling_map if max(edge) < SIZE})
-    circuit = QuantumCircuit(SIZE)
+def brickwork(backend, size, layers, rng):
+    edges = sorted({tuple(sorted(edge)) for edge in backend.coupling_map if max(edge) < size})
+    circuit = QuantumCircuit(size)
     for _ in range(layers):
-        for qubit in range(SIZE):
+        for qubit in range(size):
             circuit.u(*rng.uniform(0, 3, 3), qubit)
         busy = set()
         for edge in rng.permutation(edges).tolist():
@@ -42,7 +41,7 @@ def brickwork(backend, layers, rng):
                 circuit.cz(*edge)
                 busy.update(edge)
     circuit.measure_all()
-    return transpile(circuit, backend, initial_layout=range(SIZE), optimization_level=1)
+    return transpile(circuit, backend, initial_layout=range(size), optimization_level=1)
 
 
 def cost(server, sampler, circuit):
@@ -51,17 +50,17 @@ def cost(server, sampler, circuit):
     return time.process_time() - start, server.payload - before
 
 
-def compare(name, options, layers):
+def compare(name, options, layers, size=100, repeats=3):
     server = Recorder(HERON)
     backend, rows = server.backend(), []
-    for seed in range(REPEATS + 1):
-        circuit = brickwork(backend, layers, np.random.default_rng(seed))
+    for seed in range(repeats + 1):
+        circuit = brickwork(backend, size, layers, np.random.default_rng(seed))
         inner = SamplerV2(backend, options=options)
         ours = PairCorrelatedSampler(inner)
         rows.append([cost(server, sampler, circuit) for sampler in (inner, ours, ours)])
     ibm, first, later = np.moveaxis(rows[1:], 1, 0)  # the first round warms up
-    seconds, size = np.median(ibm, axis=0)
-    report(f"{name}, {layers} layers, IBM's Sampler", f"{seconds:.2f} s, {size / 1e6:.2f} MB")
+    seconds, payload = np.median(ibm, axis=0)
+    report(f"{name}, {layers} layers, IBM's Sampler", f"{seconds:.2f} s, {payload / 1e6:.2f} MB")
     for label, own, has_goal in [("no calibration", later, options), ("calibrating", first, False)]:
         ratios = np.median(own / ibm, axis=0)
         goal = ("at most 1.2", ratios.max() <= 1.2) if has_goal else ()
@@ -70,7 +69,14 @@ def compare(name, options, layers):
         report(f"  ours, {label}", figure, *goal)
 
 
-if __name__ == "__main__":
+def main(tiny=False):
+    if tiny:
+        compare("Plain", {}, 1, size=2, repeats=1)
+        return
     compare("Twirled and decoupled", REWRITING, 4)
     compare("Twirled and decoupled", REWRITING, 20)
     compare("Plain", {}, 20)
+
+
+if __name__ == "__main__":
+    main()
