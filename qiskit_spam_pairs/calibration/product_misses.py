@@ -80,10 +80,8 @@ def largest_misses(calibration: Calibration) -> list[Miss]:
 
 def widest_misses(calibration: Calibration) -> list[Miss]:
     """Of the parity of all sound qubits, in all-0 and in all-1, where weak effects add up."""
-    model, members = calibration.model, sound_qubits(calibration)
-    product = _ProductModel(model)
-    states = [np.full(model.size, bit, np.uint8) for bit in (0, 1)]
-    return [product.miss(members, state) for state in states] if members else []
+    product, members = _ProductModel(calibration.model), sound_qubits(calibration)
+    return [product.miss(members, state) for state in _uniform_states(calibration) if members]
 
 
 def sound_qubits(calibration: Calibration) -> list[int]:
@@ -97,7 +95,7 @@ def bounds_on_single_effects(calibration: Calibration) -> tuple[Floats, Floats]:
     """Per sound qubit, bounds on the miss from any one effect, named by the model or not.
 
     A spectator effect a moves the qubit's Z by a / c, and a covariance C moves a ZZ by
-    4 C / (c_i c_j). Both are estimated from all circuits. The upper bound needs no allowance for
+    4 C / (c_i c_j). Both are averaged over all circuits. The upper bound needs no allowance for
     the number of effects, since it can fail only if that of the largest one does.
 
     Returns:
@@ -116,19 +114,24 @@ def bounds_on_single_effects(calibration: Calibration) -> tuple[Floats, Floats]:
 
 
 def overstatement(calibration: Calibration) -> tuple[float, float]:
-    """How far wrong starts inflate the product model's parity of all sound qubits, and the error.
+    """The factor by which wrong starts inflate the product model's widest parity, and its error.
 
     Its calibration takes them for misreadings, which lowers each contrast from c to c - a. So it
-    multiplies a parity by prod c / (c - a). This returns that less 1.
+    multiplies a parity by prod c / (c - a).
     """
     model, known, sound = calibration.model, calibration.preparation, sound_qubits(calibration)
-    both = np.repeat(all_states(1), model.size, axis=1)
     contrasts = 1 - model.average_flip_rates().sum(axis=1)[sound]
-    added = known.added_rates(model, both, None).sum(axis=0)[sound]
+    added = known.added_rates(model, _uniform_states(calibration), None).sum(axis=0)[sound]
     scale = float(np.prod(contrasts / (contrasts - added)))
-    variance = 4 * known.variances[sound].sum() + (2 * known.ambiguities[sound].sum()) ** 2
+    by_start = np.array([2, 1])  # a flipped start raises both rates, and a leaked one only P(1|0)
+    variance = by_start @ known.covariances[sound].sum(axis=0) @ by_start
+    variance += (2 * known.ambiguities[sound].sum()) ** 2
     variance += (np.sqrt(known.memory_variances[sound]).sum(axis=1) ** 2).sum() / 4
-    return scale - 1, scale * variance**0.5
+    return scale, scale * max(variance, 0) ** 0.5
+
+
+def _uniform_states(calibration: Calibration) -> Bits:
+    return np.repeat(all_states(1), calibration.model.size, axis=1)
 
 
 def _threshold(model: ReadoutModel) -> float:
@@ -218,8 +221,6 @@ class _ProductModel:
             )
             return alone[first] * exact(qubits - {first}) + sum(together)
 
-        if len(members) <= 2 or frozenset(members) in joints:
-            return exact(frozenset(members)) * np.exp(weak_pairs) * np.ones(len(states))
         shares = {frozenset([qubit]): values for qubit, values in alone.items()}
         for qubits in sorted(joints, key=len):
             explained = math.prod(share for part, share in shares.items() if part < qubits)

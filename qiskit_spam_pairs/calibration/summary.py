@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import textwrap
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from html import escape
@@ -30,8 +30,9 @@ _MATTERS = 0.01  # the shot noise of a mean of 10,000 shots
 _LOOSEST_BOUND = 2 * _MATTERS
 _SURE = 3  # standard errors, for a quantity that was not chosen among many
 _MOST_NAMED = 8  # qubits of a parity or a state
-_LINE_WIDTH = 100
+_LINE_WIDTH = 96
 _CANNOT_TELL = "This calibration cannot tell."
+_PLUS_MINUS = "\N{NO-BREAK SPACE}\N{PLUS-MINUS SIGN}\N{NO-BREAK SPACE}"
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Answer:
     matters: bool | None
     headline: str
     reasons: Sequence[str]
-    misses: Sequence[Miss] = ()
+    misses: Sequence[Miss]
 
 
 class Summary:
@@ -61,12 +62,12 @@ class Summary:
         narrow = largest_misses(calibration)
         listed = {each.qubits for each in narrow}
         misses = narrow + [each for each in widest if each.qubits not in listed]
-        large = [each for each in misses if each.size >= _MATTERS]
-        matters, headline, reasons = _yes(large[0]) if large else _otherwise(calibration, misses)
+        large = next((each for each in misses if each.size >= _MATTERS), None)
+        matters, headline, reason = _yes(calibration, large) if large else _no(calibration, misses)
         wrong_starts = _on_wrong_starts(calibration)
         if matters is False and wrong_starts:
             headline = headline.removesuffix(".") + ", except for preparation errors."
-        return Answer(matters, headline, reasons + wrong_starts, misses)
+        return Answer(matters, headline, [reason, *wrong_starts], misses)
 
     def table(self, rows_per_weight: int) -> pd.DataFrame:
         """The largest misses of a Z, of a ZZ and of a few more qubits, and those of all qubits."""
@@ -76,15 +77,18 @@ class Summary:
             seen[weight] += 1
             if seen[weight] <= rows_per_weight or len(miss.qubits) == everyone:
                 words = _observable(miss), _state(miss, self._calibration), str(miss.ideal)
-                sizes = with_error(miss.size, miss.error), _rounded_down(miss.at_least)
+                sizes = with_error(miss.size, miss.error), _rounded(miss.at_least, math.floor)
                 rows.append((*words, f"{miss.value:.3f}", *sizes))
         columns = ["observable", "state", "true", "product model", "miss", "at least"]
         return pd.DataFrame(rows, columns=columns)
 
     def __str__(self) -> str:
-        answer, table = self.answer, self.table(1)
+        """In ASCII, which every terminal can print."""
+        answer, table = self.answer, self.table(1).replace(_PLUS_MINUS, " +- ", regex=True)
         paragraphs = [f"{QUESTION} {answer.headline}", *answer.reasons]
-        lines = [textwrap.fill(each, _LINE_WIDTH) for each in paragraphs]
+        lines = [
+            textwrap.fill(each, _LINE_WIDTH).replace(_PLUS_MINUS, " +- ") for each in paragraphs
+        ]
         return "\n".join(lines + [table.to_string(index=False)] * (len(table) > 0))
 
     def html(self, title: str) -> str:
@@ -101,7 +105,7 @@ class Summary:
 def with_error(value: float, error: float, form: str = ".3f") -> str:
     """With the error rounded up to a step of 0.001, or of 0.01% for the form ``".2%"``."""
     steps = 10_000 if form == ".2%" else 1000
-    return f"{value:{form}} +- {math.ceil(steps * error) / steps:{form}}"
+    return f"{value:{form}}{_PLUS_MINUS}{math.ceil(steps * error) / steps:{form}}"
 
 
 def counted(count: int, noun: str) -> str:
@@ -109,64 +113,63 @@ def counted(count: int, noun: str) -> str:
 
 
 def html_paragraphs(texts: Iterable[str]) -> str:
-    return "".join(f"<p>{escape(text)}</p>" for text in texts).replace(" +- ", "&nbsp;±&nbsp;")
+    return "".join(f"<p>{escape(text)}</p>" for text in texts)
 
 
 def html_list(texts: Sequence[str]) -> str:
     return f"<ul>{''.join(f'<li>{escape(text)}</li>' for text in texts)}</ul>" if texts else ""
 
 
-def html_table(table: pd.DataFrame) -> str:
-    markup = table.to_html(index=False, border=0, escape=True) if len(table) else ""
-    return markup.replace(" +- ", "&nbsp;±&nbsp;")
+def html_table(table: pd.DataFrame, header: bool = True) -> str:
+    return table.to_html(header=header, index=False, border=0, escape=True) if len(table) else ""
 
 
-def _yes(miss: Miss) -> tuple[bool, str, list[str]]:
+def _yes(calibration: Calibration, miss: Miss) -> tuple[bool | None, str, str]:
     reason = (
         f"The product model, which M3 uses, would miss {_observable(miss)} by "
         f"{with_error(miss.size, miss.error)} in the worst state, and by at least "
-        f"{_rounded_down(miss.at_least)} with 99% confidence. That is more than the shot noise of "
-        f"{_two_digits(max(1, miss.size**-2)):,} shots. This mitigator corrects it."
+        f"{_rounded(miss.at_least, math.floor)} with 99% confidence. That is more than the shot "
+        f"noise of {_two_digits(max(1, miss.size**-2)):,} shots. This mitigator corrects it."
     )
-    return True, "Yes.", [reason]
+    if _confuses_reset(calibration):
+        return True, "Yes, unless it is imperfect reset.", f"{reason} But see the notes."
+    return True, "Yes.", reason
 
 
-def _otherwise(
-    calibration: Calibration, small: Sequence[Miss]
-) -> tuple[bool | None, str, list[str]]:
+def _no(calibration: Calibration, small: Sequence[Miss]) -> tuple[bool | None, str, str]:
     """The model holds no large miss. That shows something only if one would have been seen."""
-    sound = np.array(calibration.model.qubits)[sound_qubits(calibration)]
+    qubits = np.array(calibration.model.qubits)
+    sound = qubits[sound_qubits(calibration)]
     if calibration.moments is None:
-        reason = (
-            "It was imported as a product model, so crosstalk was not measured. Run a "
-            "PairCorrelatedReadoutExperiment to find out."
-        )
-        return None, _CANNOT_TELL, [reason]
+        reason = "It was imported as a product model. Run a PairCorrelatedReadoutExperiment."
+        return None, _CANNOT_TELL, reason
     if len(sound) < 2:
-        return None, _CANNOT_TELL, ["That takes at least two qubits that read well."]
+        return None, _CANNOT_TELL, "That takes at least two qubits that read well."
     lower, upper = bounds_on_single_effects(calibration)
-    missed = {*sound[lower >= _MATTERS].tolist(), *calibration.verdict.unreliable_qubits}
+    missed = {*sound[(lower > 0) & (upper > _MATTERS)], *calibration.verdict.unreliable_qubits}
+    if _confuses_reset(calibration):
+        missed.update(qubits[np.abs(calibration.preparation.memory).max(axis=1) >= _MATTERS])
     if missed:
         reason = (
-            f"Qubit(s) {listing(sorted(missed))} have errors that neither its model nor the "
-            "product model holds. They may come from crosstalk, drift or imperfect reset."
+            f"Qubit(s) {listing(sorted(missed))} have errors that may matter, but that it cannot "
+            "pin down. They may come from crosstalk, drift or imperfect reset."
         )
-        return None, _CANNOT_TELL, [reason]
+        return None, _CANNOT_TELL, reason
     typical = float(np.median(upper))
     if math.isinf(typical):
         reason = (
             "It found no crosstalk that matters, but its prepared states cannot show every "
             "spectator effect. The default design can, without `prior` or `neighborhoods`."
         )
-        return None, _CANNOT_TELL, [reason]
+        return None, _CANNOT_TELL, reason
     if typical > _LOOSEST_BOUND:
         shots = float(calibration.moments.shots.sum())
         reason = (
             f"It found no crosstalk that matters, but its {shots:,.0f} shots could hide an effect "
-            f"that moves a Z or a ZZ by {_rounded_up(typical)}. About "
+            f"that moves a Z or a ZZ by {_rounded(typical, math.ceil)}. About "
             f"{_two_digits(shots * (typical / _MATTERS) ** 2):,} shots would settle it."
         )
-        return None, "This calibration is too short to tell.", [reason]
+        return None, "This calibration is too short to tell.", reason
     is_open = upper > _LOOSEST_BOUND
     bound = upper[~is_open].max()
     largest = max(small, key=lambda miss: miss.size, default=None)
@@ -179,33 +182,35 @@ def _otherwise(
         )
     reason = (
         f"{found} With 99% confidence, no single spectator or pair moves a Z or a ZZ by more than "
-        f"{_rounded_up(bound)}."
+        f"{_rounded(bound, math.ceil)}, on average over the other qubits' states."
     )
     if is_open.any():
         reason += f" Qubit(s) {listing(sound[is_open])} are not known that well."
-    if flawed := sorted({*calibration.model.qubits} - {*sound.tolist()}):
+    if flawed := sorted({*qubits.tolist()} - {*sound.tolist()}):
         reason += f" That leaves out the flawed qubit(s) {listing(flawed)}."
-    if len(sound) > 2 and (room := _room_in_widest(calibration)) > _LOOSEST_BOUND:
+    room = max(each.size + _SURE * each.error for each in widest_misses(calibration))
+    if len(sound) > 2 and room > _LOOSEST_BOUND:
         reason += (
             f" Weak effects could add up unseen, to {room:.2f} in the parity of all {len(sound)}."
         )
     is_sure = typical <= _MATTERS and not is_open.any()
-    return False, f"{'No' if is_sure else 'Probably not'}: M3 would do as well.", [reason]
+    return False, f"{'No' if is_sure else 'Probably not'}: M3 would do as well.", reason
 
 
-def _room_in_widest(calibration: Calibration) -> float:
-    return max(each.size + _SURE * each.error for each in widest_misses(calibration))
+def _confuses_reset(calibration: Calibration) -> bool:
+    """Whether the fit chose between a spectator and reset memory. Only its note records that."""
+    return any("cannot be told from imperfect reset" in note for note in calibration.verdict.notes)
 
 
 def _on_wrong_starts(calibration: Calibration) -> list[str]:
-    excess, error = overstatement(calibration)
-    if excess < max(_MATTERS, _SURE * error):
+    scale, error = overstatement(calibration)
+    if scale - 1 < max(_MATTERS, _SURE * error):
         return []
     qubits = counted(len(sound_qubits(calibration)), "qubit")
     return [
-        "Apart from crosstalk, some qubits start in the wrong state. M3 takes that for readout "
-        f"error, and so would overstate the parity of {qubits} by "
-        f"{with_error(excess, error, '.2%')}. This mitigator keeps it out."
+        "Apart from crosstalk, some qubits start flipped or leaked. M3 takes that for readout "
+        f"error, and so would overstate the parity of {qubits} by a factor of "
+        f"{with_error(scale, error)}. This mitigator keeps it out."
     ]
 
 
@@ -221,12 +226,8 @@ def _state(miss: Miss, calibration: Calibration) -> str:
     return f"1 on {', '.join(f'q{qubit}' for qubit in miss.ones)}"
 
 
-def _rounded_down(bound: float) -> str:
-    return f"{math.floor(1000 * bound) / 1000:.3f}"
-
-
-def _rounded_up(bound: float) -> str:
-    return f"{math.ceil(1000 * bound) / 1000:.3f}"
+def _rounded(bound: float, outward: Callable[[float], int]) -> str:
+    return f"{outward(1000 * bound) / 1000:.3f}"
 
 
 def _two_digits(number: float) -> int:

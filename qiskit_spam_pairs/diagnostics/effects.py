@@ -25,7 +25,7 @@ from ..model.factor import Factor
 from ..model.readout_model import ReadoutModel
 from .paper import correlator_a, correlator_c
 
-_SAME_WITHIN_ERRORS = 3  # cases this close to their mean are reported as one
+_SAME_WITHIN_ERRORS = 3  # cases this close to their mean count as one, and a start as none
 _KINDS = {1: "spectator", 2: "pair"}
 _EFFECT_COLUMNS = {
     "kind": object,
@@ -70,7 +70,9 @@ def effects_table(mitigator: PairCorrelatedMitigator) -> pd.DataFrame:
 
     A ``"cluster"`` row is like a pair's, for three or more qubits; ``when`` names the rest of them.
     A ``"preparation"`` row gives the chance that ``qubit`` starts wrong, and a ``"memory"`` row
-    what following a 1 adds to that. Effects too weak to name are corrected, but not listed.
+    what following a 1 adds to that. A ``"flipped"`` row gives the part of the first in which it
+    starts in 1, and a ``"leaked"`` row that in a higher level, which an X does not change.
+    Effects too weak to name are corrected, or kept out of the model, but not listed.
     """
     calibration = calibration_of(mitigator)
     model, distance = calibration.model, distances(calibration)
@@ -119,11 +121,15 @@ def distances(calibration: Calibration) -> Floats:
 
 def _preparation_rows(calibration: Calibration) -> Iterator[tuple[Any, ...]]:
     model, known = calibration.model, calibration.preparation
-    added = known.after_one(model) - known.errors
+    totals, total_errors = known.errors, np.sqrt(known.variances + known.ambiguities**2)
+    added, errors = known.after_one(model) - totals, known.standard_errors
     for index, qubit in enumerate(model.qubits):
-        if known.errors[index]:
-            error = (known.variances[index] + known.ambiguities[index] ** 2) ** 0.5
-            yield "preparation", qubit, qubit, known.errors[index], error, 0, "always"
+        starts = [("preparation", totals[index], total_errors[index])]
+        if known.tells_leaks[index]:
+            starts += zip(("flipped", "leaked"), known.starts[index], errors[index], strict=True)
+        for kind, chance, error in starts:
+            if chance > _SAME_WITHIN_ERRORS * error:
+                yield kind, qubit, qubit, chance, error, 0, "always"
         if added[index]:
             own = int(known.memory[index, 0] == 0)
             error = (

@@ -74,7 +74,9 @@ def plot_chip_map(mitigator: PairCorrelatedMitigator) -> Figure:
     diameter = min(26, 44 * inches_per_step)
     _draw_qubits(figure, axes, mitigator, points, diameter)
     effects = effects_table(mitigator)
-    rings = _draw_wrong_starts(axes, mitigator, points, diameter)
+    rings = _draw_wrong_starts(
+        axes, effects, dict(zip(model.qubits, points, strict=True)), diameter
+    )
     effects = effects[effects["kind"].isin(list(_STYLES))]
     strongest = effects["effect"].abs().max()
     for row in effects.head(_MAX_EFFECTS).iloc[::-1].itertuples():
@@ -117,23 +119,23 @@ def plot_chip_map(mitigator: PairCorrelatedMitigator) -> Figure:
 
 
 def _draw_wrong_starts(
-    axes: Axes, mitigator: PairCorrelatedMitigator, points: Floats, diameter: float
+    axes: Axes, effects: pd.DataFrame, places: dict[int, Floats], diameter: float
 ) -> list[Line2D]:
     """Draw the rings, and return their entry for the legend if there are any."""
-    chances = np.array(list(mitigator.preparation_errors.values())).max(axis=1)
-    marked = chances > 0
-    if not marked.any():
+    parts = effects[effects["kind"].isin(["preparation", "memory"])]
+    chances = parts["effect"].clip(lower=0).groupby(parts["qubit"]).sum()
+    chances = chances[chances > 0]
+    if chances.empty:
         return []
     axes.scatter(
-        points[marked, 0],
-        points[marked, 1],
+        *np.transpose([places[qubit] for qubit in chances.index]),
         s=(1.25 * diameter) ** 2,
         facecolors="none",
         edgecolors=_PREPARATION_COLOR,
-        linewidths=0.4 + 2.6 * chances[marked] / chances.max(),
+        linewidths=0.4 + 2.6 * chances / chances.max(),
         zorder=2.4,
     )
-    label = f"starts wrong ({marked.sum()}, up to {chances.max():.2%})"
+    label = f"starts wrong ({len(chances)}, up to {chances.max():.2%})"
     style: dict[str, Any] = {
         "marker": "o",
         "fillstyle": "none",

@@ -28,7 +28,14 @@ from .figures import plot_chip_map
 
 _MISSES_PER_WEIGHT = 3
 _ROWS_IN_VIEW = 12  # the rest of a table is folded away
-_CROSSTALK = ("spectator", "pair", "cluster")
+_FEW_QUBITS = 4  # so few states leave too little for a fair cross-validation
+_STARTS = {
+    "preparation": "starts wrong",
+    "flipped": "flipped",
+    "leaked": "leaked",
+    "memory": "more after a 1",
+}
+_HOW_TO_SEPARATE = "Calibrate with separate_preparation=True to tell them apart."
 _ANSWER_COLORS = {True: "#D55E00", False: "#009E73", None: "#888888"}
 _PAGE = Template("""<!DOCTYPE html>
 <html lang="en">
@@ -56,6 +63,7 @@ table { border-collapse: collapse; margin: 0.8rem 0; font-size: 0.9rem;
 th, td { text-align: left; vertical-align: top; padding: 0.2rem 1.6rem 0.2rem 0;
   border-bottom: 1px solid #ddd; }
 th { border-color: #888; }
+td:first-child { white-space: nowrap; }
 summary { cursor: pointer; }
 img { display: block; max-width: 100%; }
 </style>
@@ -85,14 +93,14 @@ def save_report(
     """
     calibration, effects = calibration_of(mitigator), effects_table(mitigator)
     summary, origin = Summary(calibration), calibration.provenance
-    is_crosstalk = effects["kind"].isin(_CROSSTALK)
+    is_start = effects["kind"].isin(list(_STARTS))
     sections = {
         QUESTION: _answer(summary, calibration),
         "What has changed": "" if previous is None else _changes(previous, mitigator),
         "Chip map": _chip_map(mitigator),
         "Flawed qubits": _flawed_qubits(calibration),
-        "Preparation errors": _preparation_errors(calibration, effects[~is_crosstalk]),
-        "Crosstalk effects": _crosstalk(calibration, effects[is_crosstalk]),
+        "Preparation errors": _preparation_errors(calibration, effects[is_start]),
+        "Crosstalk effects": _crosstalk(calibration, effects[~is_start]),
         "Quality of the calibration": _quality(calibration),
         "Provenance": _provenance(calibration),
     }
@@ -125,9 +133,8 @@ def _answer(summary: Summary, calibration: Calibration) -> str:
     explanation = (
         "Each observable is in the basis state where the product model does worst, with the other "
         "qubits in 0. A superposition averages the misses of its basis states. The largest of many "
-        "noisy values tends to be too large; \N{LEFT DOUBLE QUOTATION MARK}at least"
-        "\N{RIGHT DOUBLE QUOTATION MARK} allows for that, and holds for all rows with 99% "
-        "confidence."
+        "noisy values tends to be too large. The last column allows for that, and holds for all "
+        "rows with 99% confidence."
     )
     return body + html_table(table) + _help(explanation)
 
@@ -180,18 +187,35 @@ def _flawed_qubits(calibration: Calibration) -> str:
 
 
 def _preparation_errors(calibration: Calibration, effects: pd.DataFrame) -> str:
-    kinds = {"preparation": "starts wrong", "memory": "starts wrong more often after a 1"}
-    rows = [
-        (row.qubit, kinds[row.kind], with_error(row.effect, row.std_error, ".2%"))
-        for row in effects.itertuples()
-    ]
-    texts = ["These happen before a circuit, so the mitigator does not correct them."] * bool(rows)
-    if not (calibration.preparation.variances.any() or calibration.preparation.errors.any()):
+    known, texts = calibration.preparation, []
+    if told := int(known.tells_leaks.sum()):
+        # Chances too small to see on one qubit still add up in a wide parity.
+        starts = known.starts[known.tells_leaks].mean(axis=0)
+        variances = known.covariances[known.tells_leaks].sum(axis=0).diagonal().clip(min=0)
+        errors = np.hypot(variances**0.5, [known.ambiguities[known.tells_leaks].sum(), 0]) / told
+        flipped, leaked = (with_error(*each, ".2%") for each in zip(starts, errors, strict=True))
         texts.append(
-            "Wrong starts after a 0 were not measured, so they count as readout errors, as they "
-            "do in M3. Calibrate with separate_preparation=True to tell them apart."
+            f"On average over {counted(told, 'qubit')}, {flipped} of starts are flipped (in 1), "
+            f"and {leaked} are leaked (in a higher level)."
         )
-    return html_paragraphs(texts or ["None were found."]) + _table(rows, "qubit", "error", "chance")
+    if unknown := np.array(calibration.model.qubits)[~known.is_known].tolist():
+        remedy = "See the notes below." if calibration.separates_preparation else _HOW_TO_SEPARATE
+        texts.append(
+            f"On qubit(s) {listing(unknown)}, wrong starts after a 0 were not measured, so they "
+            f"count as readout errors, as they do in M3. {remedy}"
+        )
+    cells: dict[int, dict[str, str]] = {}
+    for row in effects.itertuples():
+        cells.setdefault(row.qubit, {})[row.kind] = with_error(row.effect, row.std_error, ".2%")
+    kinds = [kind for kind in _STARTS if kind in set(effects["kind"])]
+    rows = [(qubit, *(each.get(kind, "") for kind in kinds)) for qubit, each in cells.items()]
+    texts.append(
+        "These happen before a circuit, so the mitigator does not correct them. A blank is too "
+        "small to tell from zero."
+        if rows
+        else "No single qubit shows any."
+    )
+    return html_paragraphs(texts) + _table(rows, "qubit", *(_STARTS[kind] for kind in kinds))
 
 
 def _crosstalk(calibration: Calibration, effects: pd.DataFrame) -> str:
@@ -220,7 +244,7 @@ def _crosstalk(calibration: Calibration, effects: pd.DataFrame) -> str:
 def _quality(calibration: Calibration) -> str:
     verdict = calibration.verdict
     text = f"The quality is {verdict.quality}."
-    if verdict.cross_validated_error is not None:
+    if verdict.cross_validated_error is not None and calibration.model.size > _FEW_QUBITS:
         text += (
             " On circuits that the fit did not use, the model predicts a flip rate to "
             f"{verdict.cross_validated_error:.2%} and the product model to "
@@ -247,13 +271,8 @@ def _provenance(calibration: Calibration) -> str:
         "estimator": calibration.estimator,
         "report written by": f"qiskit-spam-pairs {__version__}",
     }
-    rows = (
-        f'<tr><td style="white-space: nowrap">{name}</td>'
-        f'<td style="overflow-wrap: anywhere">{escape(str(value))}</td></tr>'
-        for name, value in entries.items()
-        if value is not None
-    )
-    return f"<table>{''.join(rows)}</table>"
+    rows = [(name, str(value)) for name, value in entries.items() if value is not None]
+    return html_table(pd.DataFrame(rows), header=False)
 
 
 def _ends(kind: str, qubit: int, other: int) -> str:
