@@ -205,12 +205,13 @@ def parse_counts(data: Any, widest: int, unquoted: bool | None = None) -> tuple[
 
 def _is_shots(series: pd.Series, widest: int) -> bool:
     """Whether a Series has an entry for each shot. Otherwise its index holds the outcomes."""
-    if series.empty or not pd.api.types.is_integer_dtype(series.index):
+    if series.empty or series.name in _NAMES_OF_COUNTS:
         return False
     if isinstance(series.iloc[0], str):
-        return True
+        # With `dtype=str`, the counts are text as well as their bit strings.
+        return not all(isinstance(label, str) and not label.strip("01 ") for label in series.index)
     values, labels = series.unique().tolist(), series.index.tolist()
-    if series.name in _NAMES_OF_COUNTS or not all(_is_outcome(each, widest) for each in values):
+    if series.index.dtype.kind not in "iu" or not all(_is_outcome(x, widest) for x in values):
         return False
     may_be_counts = series.index.is_unique and all(_is_outcome(each, widest) for each in labels)
     if not may_be_counts and sorted(labels) == list(range(len(labels))):
