@@ -11,12 +11,16 @@ import numpy as np
 from ..arguments import is_list_of_lists, one_of, whole_number
 from ..calibration.record import Calibration
 from ..errors import SpamPairsError
-from ..inputs.corrected_data import as_raw
 from ..inputs.counts import is_list_of_counts
-from ..inputs.diagonals import parse_diagonal
 from ..inputs.layout import read_counts
-from ..inputs.observables import is_list_of_observables, observable_of_pub, one_for_each
+from ..inputs.observables import (
+    is_list_of_observables,
+    observable_of_pub,
+    one_for_each,
+    parse_diagonal,
+)
 from ..inputs.pubs import Pub
+from ..inputs.result_forms import as_raw
 from ..mitigation.distributions import correct_distribution
 from ..mitigation.means import Mean, correct_mean
 from ..mitigation.planning.planner import METHODS, Options, Planner

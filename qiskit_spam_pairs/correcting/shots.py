@@ -9,8 +9,8 @@ from qiskit.primitives import BitArray
 
 from ..bits import Tally, pack
 from ..errors import SpamPairsError, listing, warn
-from ..inputs.corrected_data import marked
 from ..inputs.pubs import ShotPub
+from ..inputs.result_forms import marked
 from ..mitigation.planning.planner import Options, Planner
 from ..mitigation.shots.check import check
 from ..mitigation.shots.choice import correct

@@ -12,10 +12,9 @@ from ..backends.settings import Settings, look_up
 from ..calibration.record import Calibration
 from ..errors import SpamPairsError, warn
 from .circuit_forms import NO_CIRCUIT, Source, read_sources, source_from_qubits, sources_in_job
-from .corrected_data import as_raw
 from .measurement_map import MeasurementMap
 from .pubs import Pub
-from .result_forms import decoded, read_pub_data, split_into_pubs
+from .result_forms import as_raw, decoded, read_pub_data, split_into_pubs
 from .run_checks import check_run, check_twirling, objection_to
 
 

@@ -25,7 +25,7 @@ from ..backends.jobs import (
 )
 from ..backends.settings import IQ_DATA, randomizations_of
 from ..errors import SpamPairsError, listing, warn
-from .corrected_data import CORRECTED
+from .result_forms import CORRECTED
 
 MITIGATOR_RESULT = "Pair Correlated Readout Mitigator"
 MITIGATOR_ARTIFACT = "pair_correlated_mitigator"

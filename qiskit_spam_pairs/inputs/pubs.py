@@ -4,25 +4,26 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence, Set
+from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.circuit import Clbit
 
 from ..arguments import MAX_QUBITS, index_list
-from ..bits import Bits, Flags, Tally
+from ..bits import Bits, Flags, Floats, Tally, to_strings
 from ..calibration.record import Calibration
 from ..errors import SpamPairsError, listing, warn
+from ..mitigation.request.observables import PROJECTOR_ON_ZERO, DiagonalFunction, ProductSum
 from ..mitigation.request.readings import Readings, Selection
 from ..model.readout_model import ReadoutModel, label_of
 from ..model.rounds import Round, spectators_of
-from .counts import Keys
+from .counts import Keys, parse_keys
 from .layout import assumed_randomizations
 from .measurement_map import MeasurementMap
-from .post_selection import clbits_named, read_post_selection
 from .result_forms import PubData
 
 _FAR_IN_ERRORS = 5
@@ -119,7 +120,7 @@ class Pub:
         """The result's clbits, and then those that serve only to select."""
         if post_select is None:
             return _Outputs(self.clbits)
-        selected, clbits, keeps = read_post_selection(
+        selected, clbits, keeps = _read_post_selection(
             post_select, self.circuit, self.clbits, sorted(self._column_of)
         )
         # A reading that is repeated at once heralds the state for the repetition, as it was read.
@@ -315,9 +316,9 @@ def _in_rounds(
 
 def _named_clbits(clbits: Any, circuit: QuantumCircuit) -> list[int]:
     if isinstance(getattr(clbits, "name", clbits), str) or not hasattr(clbits, "__iter__"):
-        return clbits_named(clbits, circuit)
+        return _clbits_of_key(clbits, circuit)
     if isinstance(clbits, list | tuple):
-        clbits = [clbit for each in clbits for clbit in clbits_named(each, circuit)]
+        clbits = [clbit for each in clbits for clbit in _clbits_of_key(each, circuit)]
     return list(index_list(clbits, "clbits"))
 
 
@@ -328,7 +329,7 @@ def _clbits_of_columns(
     registers = {reg.name: [circuit.find_bit(bit).index for bit in reg] for reg in circuit.cregs}
     sizes = {name: len(bits) for name, bits in registers.items()}
     if data.keys is not None:
-        return _clbits_of_keys(data.keys, circuit.num_clbits, registers, wanted)
+        return _clbits_of_counts(data.keys, circuit.num_clbits, registers, wanted)
     if not data.registers or not data.registers.items() <= sizes.items():
         raise SpamPairsError(
             f"The result has the registers {data.registers}, but the circuit has {sizes}. Pass a "
@@ -337,7 +338,7 @@ def _clbits_of_columns(
     return [clbit for name in data.registers for clbit in registers[name]]
 
 
-def _clbits_of_keys(
+def _clbits_of_counts(
     keys: Keys, width: int, registers: dict[str, list[int]], wanted: Sequence[int] | None
 ) -> Sequence[int]:
     """Unnamed bits are all of the circuit's clbits, or else the one register of their width."""
@@ -369,3 +370,66 @@ def _clbits_of_keys(
             + remedy
         )
     return next(iter(fitting.values()))
+
+
+def _read_post_selection(
+    post_select: Any, circuit: QuantumCircuit, chosen: Sequence[int], returned: Sequence[int]
+) -> tuple[list[int], list[int], ProductSum | DiagonalFunction]:
+    """The clbits that it looks at; the ``chosen`` ones and then those; and a projector on them."""
+    if callable(post_select):
+        clbits = list(dict.fromkeys([*chosen, *returned]))
+        return (
+            list(returned),
+            clbits,
+            _from_function(post_select, [clbits.index(c) for c in returned]),
+        )
+    if not isinstance(post_select, Mapping):
+        raise SpamPairsError(
+            "`post_select` must map clbits to their wanted values, as in {0: 1}, or be a function "
+            "of the bit string."
+        )
+    wanted: dict[int, int] = {}
+    for key, value in post_select.items():
+        named = _clbits_of_key(key, circuit)
+        value = int(value) if isinstance(value, bool | np.bool_) else value
+        bits = parse_keys([value]).as_wide_as(len(named), "values in `post_select`", "")[0]
+        wanted.update(zip(named, bits.tolist(), strict=True))
+    unknown = sorted(set(wanted) - set(returned))
+    if unknown:
+        raise SpamPairsError(
+            f"`post_select` names clbit {listing(unknown)}, but the result has {listing(returned)}."
+        )
+    clbits = list(dict.fromkeys([*chosen, *wanted]))
+    operators = [PROJECTOR_ON_ZERO + wanted[clbit] if clbit in wanted else 0 for clbit in clbits]
+    return list(wanted), clbits, ProductSum(np.array([operators], dtype=np.uint8), np.ones(1))
+
+
+def _clbits_of_key(key: Any, circuit: QuantumCircuit) -> list[int]:
+    """A clbit, its number, a register, or a register's name."""
+    if isinstance(key, Clbit):
+        if key not in circuit.clbits:
+            raise SpamPairsError(f"{key!r} is not a clbit of this circuit.")
+        return [circuit.find_bit(key).index]
+    registers = {register.name: register for register in circuit.cregs}
+    name = getattr(key, "name", key)
+    if not isinstance(name, str) or (name.isdecimal() and name not in registers):
+        return list(index_list([int(name) if isinstance(name, str) else key], "clbits"))
+    if name not in registers:
+        raise SpamPairsError(f"No register is named {name!r}. Choose from {listing(registers)}.")
+    return [circuit.find_bit(bit).index for bit in registers[name]]
+
+
+def _from_function(function: Any, columns: Sequence[int]) -> DiagonalFunction:
+    def keeps(strings: Bits) -> Floats:
+        try:
+            answers = [function(text) for text in to_strings(strings[:, columns])]
+        except Exception as error:
+            raise SpamPairsError(
+                f"The function in `post_select` failed: {error!r}. It must take a bit string such "
+                "as '01', with clbit 0 rightmost, and return True or False."
+            ) from error
+        if not all(answer in (True, False) for answer in answers):
+            raise SpamPairsError("The function in `post_select` must return True or False.")
+        return np.array(answers, dtype=float)
+
+    return keeps

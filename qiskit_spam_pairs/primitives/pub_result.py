@@ -10,7 +10,7 @@ from qiskit.primitives import BitArray, DataBin, SamplerPubResult
 
 from ..correcting.types import Correction, Diagonal, OwnResultOptions
 from ..errors import SpamPairsError
-from ..inputs.corrected_data import CORRECTED, marked
+from ..inputs.result_forms import CORRECTED, marked
 from ..mitigator import PairCorrelatedMitigator
 from ..results import ExpectationValue, MitigatedProbDistribution, MitigatedQuasiDistribution
 

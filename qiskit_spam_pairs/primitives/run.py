@@ -27,7 +27,7 @@ from ..backends.jobs import (
 )
 from ..backends.route import Route
 from ..errors import SpamPairsError, listing, warn
-from ..inputs.corrected_data import CORRECTED
+from ..inputs.result_forms import CORRECTED
 from ..inputs.run_checks import mismatches
 from ..mitigator import PairCorrelatedMitigator, calibration_of
 from . import description as described

@@ -10,8 +10,8 @@ from qiskit.primitives import BitArray, DataBin
 
 from ...correcting.shots import warn_of_mid_circuit
 from ...errors import SpamPairsError
-from ...inputs.corrected_data import marked
 from ...inputs.measurement_map import MeasurementMap
+from ...inputs.result_forms import marked
 from ..pub_result import PairCorrelatedPubResult, require_calibration, with_corrected_data
 
 
