@@ -151,29 +151,29 @@ class MeasurementMap:
             for qubit, each in self.final.items()
         }
 
-    @property
-    def obstacles(self) -> set[int]:
-        shown = {clbit for each in self.final_readings.values() for clbit in each}
-        return {*self.readings, *self.refusals} - shown
-
     @cached_property
     def round_of(self) -> dict[int, int]:
         """For each clbit that can be corrected, a number that simultaneous readings share.
 
-        Each qubit's first final reading is in round 0, its second in round 1, and so on. The
-        mid-circuit ones count back from -1, each as late as it can be, as IBM schedules them.
+        Each qubit's first final reading is in round 0, its second in round 1, and so on. The early
+        ones count back from -1, each as late as it can be, as IBM schedules them. Those are the
+        mid-circuit ones, and any whose qubit is reset before another reading can begin.
         """
+        early = self._walk.mid_circuit | self._walk.erased_early
         earlier: list[ReadingSet] = [0]  # entry k: what must come before round -k
         depths = {}
         for reading in reversed(self._walk.readings):
             depth = 0
-            if reading.is_in(self._walk.mid_circuit):
+            if reading.is_in(early):
                 depth = 1 + max((k for k, e in enumerate(earlier) if reading.is_in(e)), default=0)
             earlier += [0] * (depth + 1 - len(earlier))
             earlier[depth] |= reading.after
             depths[reading] = depth
-        rounds = {clbit: -depths[self.readings[clbit]] for clbit in self.mid_circuit}
-        return rounds | {clbit: k for each in self.final.values() for k, clbit in enumerate(each)}
+        rounds = {clbit: k for each in self.final.values() for k, clbit in enumerate(each)}
+        return {
+            clbit: -depths[self.readings[clbit]] or rounds[clbit]
+            for clbit in (*self.mid_circuit, *rounds)
+        }
 
     def is_written(self, clbit: int) -> bool:
         return clbit in self.readings or clbit in self.refusals
@@ -182,7 +182,7 @@ class MeasurementMap:
         """One at which the qubit was as it is in that round."""
         if round_ < 0:
             return self._first_in_round[round_].moment
-        clbits = self.final.get(qubit, ())[: round_ + 1]
+        clbits = [c for c in self.final.get(qubit, ()) if 0 <= self.round_of[c] <= round_]
         return self.readings[clbits[-1]].moment if clbits else self.end
 
     @cached_property
@@ -230,6 +230,7 @@ class _Walk:
         writer_of: For each clbit, the reading that wrote it last, or what else did.
         steering: The readings that steer.
         mid_circuit: The readings that are not final.
+        erased_early: The readings whose qubit is reset, before a barrier that a reading follows.
         needed_later: All but the plain readings that no operation follows or depends on.
         linked: The qubits' lives, from one reset to the next, in groups that operations join.
     """
@@ -237,7 +238,7 @@ class _Walk:
     def __init__(self, circuit: QuantumCircuit) -> None:
         self.readings: list[Reading] = []
         self.writer_of: dict[int, Reading | str] = {}
-        self.steering = self.mid_circuit = self.needed_later = 0
+        self.steering = self.mid_circuit = self.erased_early = self.needed_later = 0
         self.touched: set[int] = set()
         self.is_twirled = False
         self._wires = [_Wire(qubit) for qubit in range(circuit.num_qubits)]
@@ -280,8 +281,10 @@ class _Walk:
             into = [clbit_index[clbit] for clbit in step.clbits]
             if name == "barrier":
                 earlier = reduce(or_, (self._wires[qubit].follows for qubit in on), 0)
+                resets = frozenset(qubit for qubit in on if self._wires[qubit].is_reset)
                 for qubit in on:
                     self._wires[qubit].follows = earlier
+                    self._wires[qubit].follows_resets = resets
             elif name in ("delay", "id"):
                 self._wires[on[0]].waited += math.inf if scope.flow else _seconds(step.operation)
             elif name == "store":
@@ -398,10 +401,8 @@ class _Walk:
         self._end_finality(wire)
         if not is_in_a_row:
             self.mid_circuit |= wire.own
-        number = len(self.readings)
-        reading = Reading(
-            number, name, qubit, path, wire.passed | wire.own, wire.flips, self.moment(), wire.life
-        )
+        number, after = len(self.readings), wire.passed | wire.own | self._erased_before(wire)
+        reading = Reading(number, name, qubit, path, after, wire.flips, self.moment(), wire.life)
         self.readings.append(reading)
         wire.own |= 1 << number
         wire.follows |= 1 << number
@@ -418,6 +419,16 @@ class _Walk:
             self._join([qubit])
             self._change(qubit, None)
         self.is_twirled |= scope.is_twirled
+
+    def _erased_before(self, wire: _Wire) -> ReadingSet:
+        """The readings of the qubits whose reset lies before this one, which so finds them in 0."""
+        erased = 0
+        for qubit in wire.follows_resets:
+            if (other := self._wires[qubit]).is_reset:
+                other.value, self._moment = 0, None
+                erased |= other.own & wire.follows
+        self.erased_early |= erased
+        return erased
 
     def _end_finality(self, wire: _Wire) -> None:
         self.mid_circuit |= wire.passed
@@ -444,6 +455,7 @@ class _Walk:
             if not scope.branch:
                 wire.life = qubits[0], wire.changes
                 self.linked.add(wire.life)
+                wire.is_reset = True
         else:
             for qubit in qubits[name == "cx" :]:
                 self._change(qubit, None)
@@ -466,8 +478,8 @@ class _Walk:
         self.needed_later |= passed
 
     def _change(self, qubit: int, value: int | None) -> None:
-        self._wires[qubit].value = value
-        self._wires[qubit].changes += 1
+        wire = self._wires[qubit]
+        wire.value, wire.changes, wire.is_reset = value, wire.changes + 1, False
         self._moment = None
 
 
@@ -483,6 +495,8 @@ class _Wire:
         held_after: The readings that lie before those.
         waited: The seconds since it was read.
         value: 0 or 1, if that is known.
+        is_reset: Whether a reset was the last operation to change it.
+        follows_resets: The qubits that were so at its last barrier.
     """
 
     def __init__(self, qubit: int) -> None:
@@ -492,6 +506,7 @@ class _Wire:
         self.waited = 0.0
         self.value: int | None = 0
         self.changes = self.flips = 0
+        self.is_reset, self.follows_resets = False, frozenset[int]()
 
     def release(self) -> None:
         """The gates that were held back are ordinary ones."""

@@ -94,6 +94,21 @@ def test_a_final_reading_shows_a_spectator_that_has_not_changed(mitigator, rng):
         assert mitigator.expectation_values(bits, changed, "Z", clbits=[0])[0] < 0.9
 
 
+def test_an_ancilla_that_is_reset_before_the_last_readings(mitigator, rng):
+    """Qubit 3 would disturb qubit 0 if it were still in 1, and 1 would flip together with 4."""
+    circuit = QuantumCircuit(5, 5)
+    circuit.sx(range(5))
+    circuit.measure([3, 1], [3, 1])
+    circuit.reset([3, 1])
+    circuit.barrier()
+    circuit.measure([0, 2, 4], [0, 2, 4])
+    states = np.uint8([[0, 1, 0, 1, 1], [0, 0, 0, 0, 1]])[:, None].repeat(30_000, axis=1)
+    bits = to_bit_array(read_each(small_device(), states, rng)[:, [5, 1, 7, 3, 9]])
+    for mean, error in mitigator.expectation_values(bits, circuit, ["IIIIZ", "ZIIZI", "IZIZI"]):
+        assert abs(mean - 1) < 4 * error < 0.04
+    assert mitigator.correct_shots(bits, circuit, seed=0).get_counts()["11010"] > 29_500
+
+
 def test_only_the_selected_clbit_is_taken_as_read(mitigator, rng):
     states = np.zeros((3, 30_000, 5), np.uint8)
     states[:, :, 2] = 1
