@@ -247,4 +247,6 @@ def _deviances(seen: Floats, expected: Floats) -> tuple[Floats, Floats]:
     is_rare = expected < _FEWEST_EXPECTED
     rare_seen, rare_expected = ((counts * is_rare).sum(axis=1) for counts in (seen, expected))
     common = np.where(is_rare, 0, kl_div(seen, np.maximum(expected, 1))).sum(axis=1)
-    return 2 * (common + kl_div(rare_seen, np.maximum(rare_expected, 1))), (~is_rare).sum(axis=1)
+    # One stray count is no misfit, however little was expected. Nor is its absence.
+    rare = kl_div(rare_seen, np.maximum(rare_expected, np.minimum(rare_seen, 1)))
+    return 2 * (common + rare), (~is_rare).sum(axis=1)

@@ -105,3 +105,10 @@ def test_a_sparse_device_is_not_saturated():
 def test_a_pair_on_otherwise_perfect_qubits_stays_sparse(seed):
     backend = CorrelatedReadoutBackend([(0, 0)] * 4, joint_flips=[((0, 3), 0.002)], seed=seed)
     assert found(calibrate(backend, 50_000)) == (set(), {(0, 3)})
+
+
+@pytest.mark.parametrize("size", [2, 3, 4, 6])
+@pytest.mark.parametrize("rate", [0, 2e-5, 3e-4])
+def test_a_readout_with_few_errors_or_none_keeps_the_product_model(size, rate):
+    mitigator = calibrate(CorrelatedReadoutBackend([(rate, rate)] * size, seed=1), 300)
+    assert found(mitigator) == (set(), set())
