@@ -91,12 +91,9 @@ def _estimate(fit: Fit, base_variance: float) -> Estimate:
     variances = rates * (1 - rates) / response.trials * fit.scatter[response.groups]
     patterns = response.base_patterns + fit.patterns
     terms = to_terms(response.targets, patterns, fit.coefficients[left_out:])
-    scatter = np.full(2, base_variance + drift.var())
-    if fit.chance_of_misfit < FALSE_DISCOVERY_CHANCE:
-        # Drift or unmodelled crosstalk shifts the rate of the user's state too, and no number of
-        # calibration circuits averages that away.
-        excess = variances * (1 - 1 / fit.scatter[response.groups])
-        scatter += np.bincount(response.groups, excess) / np.bincount(response.groups)
+    # Drift or unmodelled crosstalk shifts the rate of the user's state too, and no number of
+    # calibration circuits averages that away.
+    scatter = base_variance + drift.var() + fit.excess_variance
     return Estimate(terms, fit.solver[left_out:], rates, variances, scatter=scatter)
 
 
@@ -116,14 +113,29 @@ def _search_with_memory(search: PatternSearch, previous: Floats | None) -> Fit:
         return plain
     cost = float(chdtri(len(memory), FALSE_DISCOVERY_CHANCE / response.states.shape[1]))
     columns = np.array(list(memory.values()))
-    starts = [plain, fit_patterns(response, ())] if plain.patterns else [plain]
-    gain = max(fit.gains((columns @ fit.score_columns).T)[0].sum() for fit in starts)
-    if gain < _PROMISING * cost and not plain.is_overdispersed:
+    gain = plain.gains((columns @ plain.score_columns).T)[0].sum()
+    if gain < _PROMISING * cost and not plain.is_overdispersed and not _stands_in(plain, columns):
         return plain
-    other = search.for_response(replace(response, memory=memory)).run()
+    other = search.for_response(replace(response, memory=memory)).run(plain.patterns)
     sizes, variances = other.memory()
     raises_errors = sizes.sum() > 0 and (sizes >= -_BELOW_ZERO * variances**0.5).all()
     return other if raises_errors and search.score(other) + cost < search.score(plain) else plain
+
+
+def _stands_in(fit: Fit, columns: Floats) -> bool:
+    """Whether the patterns hold most of one of these regressors, (k, S), so that it gains little.
+
+    In counting order, a qubit follows a 1 in just one pattern of the faster bits.
+    """
+    if not fit.patterns:
+        return False
+    roots = np.sqrt(fit.weights)[:, None]
+    design, wanted = fit.design * roots, columns.T * roots
+    with_patterns, without = (
+        ((wanted - part @ np.linalg.lstsq(part, wanted)[0]) ** 2).sum(axis=0)
+        for part in (design, design[:, : -len(fit.patterns)])
+    )
+    return bool((with_patterns < without / 2).any())
 
 
 def _are_opposite(spectator: Bits, previous: Floats) -> bool:

@@ -61,7 +61,8 @@ class PatternSearch:
     def for_response(self, response: Response) -> PatternSearch:
         return PatternSearch(response, self._allowed.tolist(), self.threshold)
 
-    def run(self) -> Fit:
+    def run(self, hint: Sequence[Pattern] = ()) -> Fit:
+        """A ``hint`` is a further start, such as the patterns of a fit with other regressors."""
         best = fit_patterns(self.response, ())
         if not len(self._allowed):
             return best
@@ -70,7 +71,10 @@ class PatternSearch:
             joint = self._many_spectators()
             if self.score(joint) < self.score(best) - _TIE:
                 best = self._grow(joint)
-        for patterns in _promising_tables(best, self._allowed) if best.is_overdispersed else ():
+        starts = list(_promising_tables(best, self._allowed)) if best.is_overdispersed else []
+        if not set(hint) <= set(best.patterns):
+            starts.append(_independent(self.response, sorted(hint, key=len)))
+        for patterns in starts:
             best = self._first_best(
                 [best, self._grow(self._prune(fit_patterns(self.response, patterns)))]
             )
@@ -313,13 +317,21 @@ def _best_addition(
 
 def _spanning_patterns(response: Response, spectators: Sequence[int]) -> tuple[Pattern, ...]:
     """Each own state times each product of spectators in 1, where the states tell them apart."""
+    patterns = [
+        tuple(sorted([*own, *((qubit, 1) for qubit in product)]))
+        for size in range(1, len(spectators) + 1)
+        for product in combinations(spectators, size)
+        for own in response.base_patterns
+    ]
+    return _independent(response, patterns)
+
+
+def _independent(response: Response, patterns: Sequence[Pattern]) -> tuple[Pattern, ...]:
+    """Without those that the states cannot tell from the terms before them."""
     columns = [*response.left_out, *map(response.indicator, response.base_patterns)]
-    patterns = []
-    for size in range(1, len(spectators) + 1):
-        for product in combinations(spectators, size):
-            for own in response.base_patterns:
-                pattern = tuple(sorted([*own, *((qubit, 1) for qubit in product)]))
-                if np.linalg.matrix_rank([*columns, response.indicator(pattern)]) > len(columns):
-                    columns.append(response.indicator(pattern))
-                    patterns.append(pattern)
-    return tuple(patterns)
+    kept = []
+    for pattern in patterns:
+        if np.linalg.matrix_rank([*columns, response.indicator(pattern)]) > len(columns):
+            columns.append(response.indicator(pattern))
+            kept.append(pattern)
+    return tuple(kept)

@@ -152,8 +152,29 @@ class Fit:
         return float(chdtrc(freedom, self.deviances.sum())) if freedom > 0 else 1.0
 
     @property
+    def leverages(self) -> Floats:
+        """The share of each state's variance that the fit takes out of its residual."""
+        return np.einsum("sp,ps->s", self.design, self.solver)
+
+    @property
+    def freedoms(self) -> Floats:
+        """Per group, the degrees of freedom of the residuals."""
+        return np.bincount(self.response.groups, 1 - self.leverages)
+
+    @property
+    def shot_noise(self) -> Floats:
+        """Per group, the mean variance that shot noise gives one state's rate."""
+        groups = self.response.groups
+        return np.bincount(groups, 1 / self.weights) / np.bincount(groups) / self.scatter
+
+    @property
     def is_overdispersed(self) -> bool:
         return self.chance_of_misfit < _UNLIKELY
+
+    @property
+    def excess_variance(self) -> Floats:
+        """Per group, what the residuals have beyond shot noise, or 0 if that could be chance."""
+        return self.shot_noise * (self.scatter - 1) * self.is_overdispersed
 
     def memory(self) -> tuple[Floats, Floats]:
         """The coefficients of reset memory for a prepared 0 and 1, and their variances."""

@@ -8,7 +8,7 @@ from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError
 from qiskit_spam_pairs.diagnostics import compare_calibrations, effects_table
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, reference_backend
 
-from ..support.devices import calibrate, calibration_counts, experiment, found, run
+from ..support.devices import calibrate, calibration_counts, design_labels, experiment, found, run
 from ..support.hardware import HANOI_100K, TORONTO, needs_recordings, recording
 
 from_data = PairCorrelatedMitigator.from_experiment_data
@@ -96,3 +96,11 @@ def test_recorded_memory():
     assert toronto.assignment_matrix([22])[1, 0] == pytest.approx(0.009, abs=0.003)
     hanoi = recording(HANOI_100K).fit(range(0, 1024, 11))
     assert hanoi.preparation_errors[16][1] == pytest.approx(0.02, abs=0.005)
+
+
+@needs_recordings
+def test_recorded_memory_is_found_where_patterns_could_stand_in_for_it():
+    """In counting order, a qubit follows a 1 in just one pattern of the faster bits."""
+    block = recording(TORONTO).blocks()[12]
+    mitigator = block.fit([int(label, 2) for label in design_labels(block.qubits, seed=0)])
+    assert mitigator.preparation_errors[22][1] == pytest.approx(0.044, abs=0.006)

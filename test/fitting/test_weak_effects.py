@@ -10,7 +10,7 @@ from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsWarning
 from qiskit_spam_pairs.diagnostics import effects_table
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..support.devices import calibrate, chain, found, ghz_states, to_counts
+from ..support.devices import accepting_preparation, calibrate, chain, found, ghz_states, to_counts
 from ..support.shot_states import to_bit_array
 from ..support.trial import Device, design, fit
 
@@ -34,7 +34,7 @@ def test_weak_pairs_are_corrected_but_not_named(rng):
     mean, error = mitigator.expectation_value(counts)
     assert abs(mean - 1) < 2.5 * error
     with pytest.warns(SpamPairsWarning, match="far outside"):
-        without = product.expectation_value(counts)[0]
+        without = accepting_preparation(product).expectation_value(counts)[0]
     assert without - mean == pytest.approx(4 * 54 * 0.0004, rel=0.35)
 
 
