@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import textwrap
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -62,7 +63,7 @@ class Summary:
         narrow = largest_misses(calibration)
         listed = {each.qubits for each in narrow}
         misses = narrow + [each for each in widest if each.qubits not in listed]
-        large = next((each for each in misses if each.size >= _MATTERS), None)
+        large = [each for each in misses if each.size >= _MATTERS]
         matters, headline, reason = _yes(calibration, large) if large else _no(calibration, misses)
         wrong_starts = _on_wrong_starts(calibration)
         if matters is False and wrong_starts:
@@ -124,14 +125,16 @@ def html_table(table: pd.DataFrame, header: bool = True) -> str:
     return table.to_html(header=header, index=False, border=0, escape=True) if len(table) else ""
 
 
-def _yes(calibration: Calibration, miss: Miss) -> tuple[bool | None, str, str]:
+def _yes(calibration: Calibration, large: Sequence[Miss]) -> tuple[bool | None, str, str]:
+    doubtful = _confused_with_reset(calibration)
+    miss = next((each for each in large if doubtful.isdisjoint(each.qubits)), large[0])
     reason = (
         f"The product model, which M3 uses, would miss {_observable(miss)} by "
         f"{with_error(miss.size, miss.error)} in the worst state, and by at least "
         f"{_rounded(miss.at_least, math.floor)} with 99% confidence. That is more than the shot "
         f"noise of {_two_digits(max(1, miss.size**-2)):,} shots. This mitigator corrects it."
     )
-    if _confuses_reset(calibration):
+    if doubtful.intersection(miss.qubits):
         return True, "Yes, unless it is imperfect reset.", f"{reason} But see the notes."
     return True, "Yes.", reason
 
@@ -147,9 +150,8 @@ def _no(calibration: Calibration, small: Sequence[Miss]) -> tuple[bool | None, s
         return None, _CANNOT_TELL, "That takes at least two qubits that read well."
     lower, upper = bounds_on_single_effects(calibration)
     missed = {*sound[(lower > 0) & (upper > _MATTERS)], *calibration.verdict.unreliable_qubits}
-    if _confuses_reset(calibration):
-        missed.update(qubits[np.abs(calibration.preparation.memory).max(axis=1) >= _MATTERS])
-    if missed:
+    remembering = qubits[np.abs(calibration.preparation.memory).max(axis=1) >= _MATTERS]
+    if missed := missed | _confused_with_reset(calibration).intersection(remembering):
         reason = (
             f"Qubit(s) {listing(sorted(missed))} have errors that may matter, but that it cannot "
             "pin down. They may come from crosstalk, drift or imperfect reset."
@@ -197,9 +199,11 @@ def _no(calibration: Calibration, small: Sequence[Miss]) -> tuple[bool | None, s
     return False, f"{'No' if is_sure else 'Probably not'}: M3 would do as well.", reason
 
 
-def _confuses_reset(calibration: Calibration) -> bool:
-    """Whether the fit chose between a spectator and reset memory. Only its note records that."""
-    return any("cannot be told from imperfect reset" in note for note in calibration.verdict.notes)
+def _confused_with_reset(calibration: Calibration) -> set[int]:
+    """Where the fit chose between a spectator and reset memory. Only its note records that."""
+    notes = "\n".join(calibration.verdict.notes)
+    named = re.search(r"qubit\(s\) (.*) cannot be told from imperfect reset", notes)
+    return set(map(int, re.findall(r"\d+", named[1]))) if named else set()
 
 
 def _on_wrong_starts(calibration: Calibration) -> list[str]:

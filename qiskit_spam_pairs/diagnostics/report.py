@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
+from collections.abc import Sequence
 from html import escape
 from string import Template
 
@@ -286,7 +287,7 @@ def _ranges(qubits: list[int]) -> str:
     return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 2 else listing(run) for run in runs)
 
 
-def _table(rows: list[tuple[object, ...]], *columns: str) -> str:
+def _table(rows: Sequence[tuple[object, ...]], *columns: str) -> str:
     table = pd.DataFrame(rows, columns=columns)
     shown, rest = table[:_ROWS_IN_VIEW], table[_ROWS_IN_VIEW:]
     folded = f"<details><summary>{len(rest)} more</summary>{html_table(rest)}</details>"

@@ -173,7 +173,9 @@ def test_memory_that_may_be_a_spectator_does_not_clear_a_device():
 @needs_recordings
 def test_torontos_miss_is_that_of_its_recorded_counts():
     block = recording(TORONTO).blocks()[0]
-    miss = answer_of(block.fit(range(256))).misses[0]
+    answer = answer_of(block.fit(range(256)))
+    miss = answer.misses[0]
+    assert answer.headline == "Yes."
     chosen, ones = (number(map(block.qubits.index, each)) for each in (miss.qubits, miss.ones))
     assert miss.size > 0.15
     assert miss.value == pytest.approx(product_parities(block.matrix)[chosen, ones], abs=0.03)
