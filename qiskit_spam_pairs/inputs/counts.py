@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -228,7 +228,7 @@ def _is_shots(series: pd.Series, widest: int) -> bool:
 
 
 def _is_outcome(value: Any, widest: int) -> bool:
-    if not isinstance(value, Real) or not (value >= 0 and value % 1 == 0):
+    if not isinstance(value, int | float) or not (value >= 0 and value % 1 == 0):
         return False
     return int(value).bit_length() <= widest or _may_be_unquoted(int(value), widest)
 
@@ -243,7 +243,7 @@ def _advice_on_form(data: Any) -> str:
             "`BitArray.from_bool_array(frame.to_numpy(bool), order='little')`."
         )
     try:
-        array = np.atleast_1d(data if isinstance(data, list | tuple | np.ndarray) else None)
+        array = np.array(data if isinstance(data, list | tuple | np.ndarray) else None, ndmin=1)
     except ValueError:  # its rows differ in length
         array = np.array([None])
     kind, is_bits = array.dtype.kind, array.dtype.kind in "biuf" and np.isin(array, [0, 1]).all()

@@ -464,8 +464,8 @@ class _Walk:
         """An operation on these qubits comes after all that lies before any of them."""
         self.touched.update(qubits)
         wires, passed, steered = [self._wires[q] for q in qubits], self._deciding, self._deciding
-        deciders = [each for each in self.readings if each.is_in(steered)] if steered else []
-        for one, other in pairwise(each.life for each in (*wires, *deciders)):
+        decided_by = [each.life for each in self.readings if each.is_in(steered)] if steered else []
+        for one, other in pairwise([wire.life for wire in wires] + decided_by):
             self.linked.merge(one, other)
         if not self.readings or not qubits:
             return

@@ -294,12 +294,12 @@ def _in_rounds(
         return min(same, key=lambda clbit: abs(measured.round_of[clbit] - round_), default=None)
 
     needed = sorted({measured.round_of[clbit] for clbit in outputs if clbit in usable})
-    rounds, labels = [], {}
+    rounds, labels = [], dict[int, int]()
     for place, round_ in enumerate(needed):  # it grows by the rounds that show spectators
         read, elsewhere = clbit_in[round_], []
         for qubit in spectators_of(model, list(read)) if len(clbit_in) > 1 else ():
-            if (clbit := showing(qubit, round_)) is not None:
-                if (other := measured.round_of[clbit]) not in needed:
+            if (shown_by := showing(qubit, round_)) is not None:
+                if (other := measured.round_of[shown_by]) not in needed:
                     needed.append(other)
                 elsewhere.append((qubit, label_of(qubit, needed.index(other))))
         unread = measured.touched.difference(read)

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -89,7 +89,7 @@ def _factors_of(model: ReadoutModel, read: Sequence[int]) -> list[Factor]:
 def _repeated(known: Uncertainty, places: Ints, round_of: Ints) -> Uncertainty:
     """Each array has a row for each qubit, which every reading of that qubit takes."""
     arrays = {each.name: getattr(known, each.name) for each in fields(known)}
-    rows = {name: array[places] for name, array in arrays.items() if isinstance(array, np.ndarray)}
+    rows: dict[str, Any] = {k: v[places] for k, v in arrays.items() if isinstance(v, np.ndarray)}
     if known.pair_variances is not None:
         is_simultaneous: Flags = round_of[:, None] == round_of
         rows["pair_variances"] = rows["pair_variances"][:, places] * is_simultaneous
