@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from qiskit.primitives import PrimitiveJob
 from qiskit.providers import BackendV2
 from qiskit_experiments.framework import ExperimentData
 
@@ -22,7 +23,7 @@ from .design.designs import (
     with_varied_predecessors,
 )
 from .design.neighborhoods import Neighborhoods, resolve_neighborhoods
-from .errors import SpamPairsError, listing
+from .errors import SpamPairsError, listing, warn
 from .inputs.calibration_jobs import require_raw_counts, runs_of
 from .inputs.calibration_run import CalibrationRun
 from .provenance import Provenance
@@ -149,6 +150,12 @@ def completed_from_parent(calibration: Calibration, parent: ExperimentData) -> C
     runs = runs_of(parent, origin.job_ids) if "component_metadata" in parent.metadata else []
     if not runs:
         return calibration
+    dead = calibration.verdict.dead_qubits
+    if dead and any(isinstance(job, PrimitiveJob) for job in parent.jobs()):
+        warn(
+            f"Qubit(s) {listing(dead)} look dead. So do good ones if `BackendSamplerV2` reads a "
+            "provider's bit strings as hex. On IQM, IonQ or AQT, run with `backend_run=True`."
+        )
     origin, settings = runs[0].conditions.written_into(origin), runs[0].settings
     if settings and settings.twirls and origin.randomizations is None:
         count, _ = settings.twirling_sizes(parent.data(0).get("shots") or 1)

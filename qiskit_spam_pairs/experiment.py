@@ -377,10 +377,8 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         transpiled = on_device(self.circuits(), self.backend, self.physical_qubits, options)
         rng = np.random.default_rng([self.experiment_options.seed, *self.physical_qubits])
         rows = repeated(len(transpiled), repeats_in_composite(self._states()), rng)
-        known = self._foreseen_route.conditions
-        parent = {
-            "parent_options": {"rep_delay": known.rep_delay, "init_qubits": known.init_qubits}
-        }
+        given = {name: self.run_options.get(name) for name in ("rep_delay", "init_qubits")}
+        parent = {"parent_options": given}
         return stamped(in_rows(transpiled, rows, is_component=True), self._description() | parent)
 
     def __json_encode__(self) -> ExperimentConfig:

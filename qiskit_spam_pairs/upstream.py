@@ -66,9 +66,19 @@ def with_pub_runner(sampler: Any, run_pubs: Callable[[Any, Any, int], list[Any]]
     if kind._postprocess_pub is not BackendSamplerV2._postprocess_pub:
         return sampler
     base = type(kind.__name__, (BackendSamplerV2,), {"_run_pubs": run_pubs})
-    twin = copy.copy(sampler)
-    twin.__class__ = type(kind.__name__, (kind, base), {"__module__": kind.__module__})
-    return twin
+    # It is copied as it is, but pickled as the user's class, which alone has a name.
+    own = {
+        "__module__": kind.__module__,
+        "__copy__": lambda self: _instance_of(type(self), vars(self)),
+        "__reduce__": lambda self: (object.__new__, (kind,), vars(self)),
+    }
+    return _instance_of(type(kind.__name__, (kind, base), own), vars(sampler))
+
+
+def _instance_of(kind: type, attributes: Mapping[str, Any]) -> Any:
+    instance: Any = object.__new__(kind)
+    vars(instance).update(attributes)
+    return instance
 
 
 def braket_device(backend: Any) -> Any:

@@ -24,7 +24,7 @@ from qiskit.result import Result
 from qiskit.result.models import ExperimentResult, ExperimentResultData
 
 from ..bits import Bits, from_integers
-from ..errors import SpamPairsError, warn
+from ..errors import SpamPairsError
 from .conditions import times_in
 from .devices import limits_of, runs_on_aer
 from .jobs import StatusJob, cancel_all, patiently, status_of, status_of_all
@@ -47,11 +47,6 @@ class BackendSampler(BaseSamplerV2):
     def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> BackendJob:
         coerced = [SamplerPub.coerce(pub, shots or self.options.default_shots) for pub in pubs]
         (shots,) = {pub.shots for pub in coerced}
-        if empty := [place for place, pub in enumerate(coerced) if not pub.circuit.cregs]:
-            warn(
-                f"The circuit of pub {empty[0]} has no output classical registers, so its result "
-                "will be empty. Add measurements."
-            )
         options = self._run_options(shots) | {"memory": True}
         return BackendJob(self.backend, coerced, options, self._turns)
 
@@ -201,7 +196,7 @@ class BackendJob(StatusJob):
         return vars(self) | {"jobs": [], "_submission": None, "_backend_options": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _submission=Future())
+        self.__dict__.update(state, _submission=Future())
         self._submission.set_result(None)
 
 

@@ -180,7 +180,7 @@ class RunRecord:
         is_stand_in: Whether the runtime ran a simulation in place of the backend.
         loops: The pubs of each of its distinct chunks, in the order given. It is empty if the
             result has chunks but does not say what ran in them.
-        doubt: What to tell the user, if it has no time only because IBM could not be asked.
+        doubt: What to tell the user, if IBM could not be asked how or when it ran.
     """
 
     conditions: Conditions = Conditions()
@@ -218,6 +218,12 @@ def read_run(job: Any = None, result: Any = None) -> RunRecord:
     if not times:
         start, doubt = asked_start(job)
         times = (start,) if start else ()
+    if result is None and is_private(job):
+        doubt = (
+            f"Job {job_id} is private, and its result has been spent, so its twirling and other "
+            "settings are unknown. A correction is wrong for data with other settings. Run a "
+            "private calibration on its own, not in a composite experiment."
+        )
     is_untwirled = isinstance(result, Result) or _has_only_plain_pubs(result)
     conditions = replace(conditions, times=times, twirled=False if is_untwirled else None)
     is_stand_in = program is not None and runtime_would_replace(backend)

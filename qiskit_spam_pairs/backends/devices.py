@@ -222,5 +222,6 @@ def _optional_call(owner: Any, name: str) -> Any:
 def stand_in_error(backend: BackendV2) -> SpamPairsError:
     return SpamPairsError(
         f"The runtime's Sampler does not run on {backend.name!r}, but on a simulation of it. Pass "
-        "`sampler=BackendSamplerV2(backend=backend)` to `run`."
+        "`backend_run=True` to `run`, or `sampler=BackendSamplerV2(backend=backend)` if the "
+        "backend spells its shots in hex."
     )

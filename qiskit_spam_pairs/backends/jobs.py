@@ -188,7 +188,7 @@ class _KeptResult:
         if (result := kept.get(job.job_id()) or _retrying(job, fetch)) is None:
             raise SpamPairsError(
                 f"Job {job.job_id()} is private, and IBM deleted its result when that was first "
-                "downloaded. Use the result that was returned then."
+                "downloaded. Use the result or the ExperimentData that was returned then."
             )
         kept[job.job_id()] = result
         for job_id in list(kept)[:-_PRIVATE_RESULTS_KEPT]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -22,7 +23,7 @@ from . import devices
 from .backend_sampler import BackendSampler, run_on_backend
 from .conditions import Conditions
 from .devices import Limits, UnnamedBackend
-from .jobs import keep_result, patiently
+from .jobs import is_passing, keep_result, patiently
 from .samplers import (
     is_executor_sampler,
     is_runtime_sampler,
@@ -208,13 +209,12 @@ class Route:
 
         Without it the jobs still run, and their results say if they ran far apart.
         """
-        batch, lifetime = None, None
+        batch = None
         if num_jobs > 1 and self.is_on_ibm and self.sampler.mode is None:
             with suppress(Exception):
                 batch = Batch(self.backend)
-                lifetime = batch.details()["max_time"]
         try:
-            if batch is None or (lifetime and lifetime < _SHORTEST_SAFE_BATCH_SECONDS):
+            if batch is None or _may_end_soon(batch):
                 yield self
             else:
                 yield replace(self, sampler=upstream.in_session(self.sampler, batch))
@@ -222,6 +222,14 @@ class Route:
             if batch is not None:
                 with suppress(Exception):  # the jobs must reach the user; IBM closes an idle Batch
                     batch.close()
+
+
+def _may_end_soon(batch: Batch) -> bool:
+    """A service that cannot be asked counts as one that says so."""
+    try:
+        return (batch.details()["max_time"] or math.inf) < _SHORTEST_SAFE_BATCH_SECONDS
+    except Exception as error:
+        return is_passing(error)
 
 
 def route_to(

@@ -34,7 +34,9 @@ def read_pubs(
     job = data if callable(getattr(data, "result", None)) else None
     circuits = decoded(circuits)
     if is_private(job):  # its result can be downloaded only once, so check all else first
-        _sources(circuits, qubits, None, None)
+        for source in _sources(circuits, qubits, None, None):
+            one_shot = read_pub_data({"0" * (source.circuit.num_clbits or 1): 1}, None, source)
+            kind(one_shot, source.circuit, calibration, clbits, post_select)
     result = decoded(data) if job is None else fetch_result(job)
     parts, is_single = split_into_pubs(as_raw(result))
     run = run or read_run(job, None if is_single else result)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 import time
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
 from qiskit.primitives import PrimitiveResult, PubResult
@@ -14,7 +14,7 @@ from qiskit_ibm_runtime import RuntimeJobV2
 
 from ..backends.jobs import DownloadError, StatusJob, status_of, status_of_all
 from ..errors import SpamPairsError
-from .run import JobTimeout, Run, Stage
+from .run import JobTimeout, Run, Stage, wait_for
 
 PubResultT = TypeVar("PubResultT", bound=PubResult)
 
@@ -25,9 +25,10 @@ class PairCorrelatedJob(StatusJob, Generic[PubResultT]):
     Its ``job_id`` is the one to give to :func:`retrieve_job`. Once it has finished, it pickles.
     """
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, describe: Callable[[], Run] | None = None) -> None:
+        """``describe`` gives the whole run, where that takes a private job's one download."""
         super().__init__(str(uuid.uuid4()))
-        self._run = run
+        self._run, self._describe = run, describe
         self._result: PrimitiveResult | None = None
         self._lock = threading.RLock()
 
@@ -63,7 +64,7 @@ class PairCorrelatedJob(StatusJob, Generic[PubResultT]):
             raise JobTimeout(f"Job {self.job_id()} has not finished. Call `result` again.")
         try:
             if self._result is None:
-                self._result = self._run.finish(deadline)
+                self._result = self._whole_run(deadline).finish(deadline)
             return self._result
         finally:
             self._lock.release()
@@ -96,10 +97,18 @@ class PairCorrelatedJob(StatusJob, Generic[PubResultT]):
         jobs = [StoredJob(job.job_id(), JobStatus[status_of(job)]) for job in self.jobs]
         return StoredJob, (self.job_id(), self.status(), result, error, jobs)
 
+    def _whole_run(self, deadline: float | None) -> Run:
+        if self._describe is not None:
+            wait_for(self.jobs, deadline)
+            self._run, self._describe = self._describe(), None
+        return self._run
+
     def _result_without_submitting(self) -> PrimitiveResult:
         with self._lock:
             why = "it was pickled before `result` was called"
-            return self._run.result_so_far(why) if self._result is None else self._result
+            return (
+                self._whole_run(None).result_so_far(why) if self._result is None else self._result
+            )
 
 
 class StoredJob(PairCorrelatedJob):

@@ -13,7 +13,7 @@ from qiskit.primitives import StatevectorSampler
 from ..arguments import flag, require_calibrated, whole_number
 from ..backends.conditions import Conditions
 from ..backends.devices import UnnamedBackend, starts_perfectly
-from ..backends.jobs import DownloadError, RefusedJob
+from ..backends.jobs import DownloadError, RefusedJob, is_private
 from ..backends.plan import (
     REPEATED_READINGS,
     SMALLEST_BUDGET,
@@ -118,7 +118,8 @@ class CalibrationKeeper:
 
     def latest(self) -> PairCorrelatedMitigator | None:
         """The latest mitigator whose data has arrived."""
-        if (current := self.current) is not None and current.has_ended:
+        current = self.current
+        if current is not None and not any(map(is_private, current.jobs)) and current.has_ended:
             with suppress(DownloadError):
                 current.resolve()
         return self.fitted

@@ -71,6 +71,7 @@ class LiveCalibration:
 
     @cached_property
     def _model_text(self) -> str:
+        assert self.mitigator is not None
         return to_packed_text(calibration_of(self.mitigator))
 
     def is_younger_than(self, seconds: float) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -39,8 +40,8 @@ def retrieve_job(
 ) -> PairCorrelatedJob:
     """A job of our Sampler or Estimator, in another process or on another day.
 
-    Its ``result`` is what the original job gives. It never submits anything. It waits for a
-    private job, whose description is only in its result.
+    Its ``result`` is what the original job gives. It never submits anything. A private job
+    is downloaded only by ``result``, and until then its ``status`` is that of the first job.
 
     Args:
         service: A ``QiskitRuntimeService``.
@@ -63,6 +64,15 @@ def retrieve_job(
     if mitigator is not None:
         calibration_of(mitigator)
     asked = _first_job(service, job_id)
+    describe = partial(_described_run, service, asked, mitigator)
+    if is_private(asked):
+        return PairCorrelatedJob(Run(Request(), [Part(asked, ())]), describe)
+    return PairCorrelatedJob(describe())
+
+
+def _described_run(
+    service: JobService, asked: Any, mitigator: PairCorrelatedMitigator | None
+) -> Run:
     head = _or_its_replacement(service, asked, asked)
     description = _whole_description(head)
     parts = [Part(head, description["slots"])]
@@ -81,7 +91,7 @@ def retrieve_job(
     calibration, source = _calibration(service, source, mitigator)
     if calibration is not None:
         calibration.claim()
-    run = Run(
+    return Run(
         request,
         parts,
         calibration=calibration,
@@ -90,7 +100,6 @@ def retrieve_job(
         may_lack_shots=later_ids is None,
         stand_in=mitigator,
     )
-    return PairCorrelatedJob(run)
 
 
 def _first_job(service: JobService, job_id: str | RuntimeJobV2) -> Any:

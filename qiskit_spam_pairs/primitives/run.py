@@ -296,7 +296,7 @@ class Run:
         if not self._route.is_on_ibm:
             return
         for part in self.parts:
-            _wait([part.job], deadline)
+            wait_for([part.job], deadline)
             with suppress(Exception):  # `_fetch` reports a failure
                 part.job.wait_for_final_state()
         if any(map(self._is_unsent, self.parts)):
@@ -327,7 +327,7 @@ class Run:
         lost = self.calibration
         if lost is None or not lost.jobs:
             return False
-        _wait(lost.jobs, deadline)
+        wait_for(lost.jobs, deadline)
         if lost.resolve() is not None or self._has_changed():
             return False
         if self._keeper.falls_back_from(lost):
@@ -441,7 +441,7 @@ class Run:
         failure = None
         for part in self.parts + self.later_parts:
             if part not in self._fetched:
-                _wait([part.job], deadline)
+                wait_for([part.job], deadline)
                 try:
                     result = fetch_result(part.job)
                 except Exception as error:
@@ -458,7 +458,7 @@ class Run:
             return None
         if "missing" in self.source:
             raise SpamPairsError(self.source["missing"])
-        _wait(calibration.jobs, deadline)
+        wait_for(calibration.jobs, deadline)
         if calibration.resolve() is None and self.stand_in is not None:
             return LiveCalibration(mitigator=self.stand_in)
         return calibration
@@ -511,7 +511,7 @@ def _as_read(result: PubResult) -> PubResult:
     )
 
 
-def _wait(jobs: Sequence[Any], deadline: float | None) -> None:
+def wait_for(jobs: Sequence[Any], deadline: float | None) -> None:
     """Without a deadline, a job's own ``result`` does the waiting."""
     while deadline is not None and (jobs := [job for job in jobs if not has_ended(job)]):
         if (left := deadline - time.monotonic()) <= 0:

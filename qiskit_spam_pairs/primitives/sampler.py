@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from qiskit.primitives import BackendSamplerV2, BaseSamplerV2
@@ -25,7 +24,7 @@ from .former_state import current_state
 from .job import PairCorrelatedJob
 from .keeper import CalibrationKeeper, Policy
 from .pub_result import PairCorrelatedPubResult
-from .run import Run
+from .run import Part, Run
 from .sampling.request import CorrectedSamplerRequest, SamplerRequest, frozen_pubs
 
 
@@ -42,7 +41,7 @@ MAX_AGE = _DefaultNumber(600)  # seconds; calibrating then takes about 1% of a b
 AUTO = _DefaultText("auto")
 
 # While a subclass's `run` is called for another of our classes, this takes the pubs from it.
-_onward: ContextVar[Send | None] = ContextVar("onward", default=None)
+_onward: ContextVar[Callable[[list[SamplerPub]], Any] | None] = ContextVar("onward", default=None)
 
 
 class PairCorrelatedSampler(BaseSamplerV2):
@@ -117,7 +116,10 @@ class PairCorrelatedSampler(BaseSamplerV2):
 
     @property
     def mitigator(self) -> PairCorrelatedMitigator | None:
-        """The latest calibration whose data has arrived, or None before the first."""
+        """The latest calibration whose data has arrived, or None before the first.
+
+        A private job's calibration is downloaded only by ``result``.
+        """
         return self._keeper.latest()
 
     @property
@@ -127,8 +129,9 @@ class PairCorrelatedSampler(BaseSamplerV2):
 
     @property
     def default_shots(self) -> int:
-        """The shots of a pub that sets none: the underlying Sampler's default."""
-        return default_shots_of(self._route.sampler) or DEFAULT_SHOTS
+        """The shots of a pub that sets none: the underlying Sampler's default, within any cap."""
+        shots = default_shots_of(self._route.sampler) or DEFAULT_SHOTS
+        return min(shots, self._route.limits.shots or shots)
 
     @property
     def options(self) -> Any:
@@ -152,12 +155,22 @@ class PairCorrelatedSampler(BaseSamplerV2):
         return replace(self._route, detour=self._through_own_run)
 
     def _through_own_run(self, pubs: Sequence[Any], shots: int, send: Send) -> Any:
-        inner = self._route.detour
-        token = _onward.set(send if inner is None else partial(inner, send=send))
+        inner, sent = self._route.detour, {}
+
+        def onward(copies: list[SamplerPub]) -> PairCorrelatedJob:
+            raw = send(copies, shots) if inner is None else inner(copies, shots, send)
+            request = SamplerRequest([pub.circuit for pub in copies], [pub.shots for pub in copies])
+            run = Run(request, [Part(raw, range(len(copies)))], calibration=self._keeper.current)
+            job: PairCorrelatedJob = PairCorrelatedJob(run)
+            sent[id(job)] = job, raw
+            return job
+
+        token = _onward.set(onward)
         try:
-            return self.run(pubs, shots=shots)
+            job = self.run(pubs, shots=shots)
         finally:
             _onward.reset(token)
+        return sent[id(job)][1] if id(job) in sent else job
 
     def run(
         self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None
@@ -167,17 +180,14 @@ class PairCorrelatedSampler(BaseSamplerV2):
         Returns:
             A job whose result holds a :class:`PairCorrelatedPubResult` for each pub.
         """
-        shots = self.default_shots if shots is None else shots
-        copies = frozen_pubs(pubs, shots)
-        if (send := _onward.get()) is not None:
+        copies = frozen_pubs(pubs, self.default_shots if shots is None else shots)
+        if (onward := _onward.get()) is not None:
             _onward.set(None)
-            return send(copies, shots)
+            return onward(copies)
         kind = CorrectedSamplerRequest if self._corrected else SamplerRequest
-        request = kind([pub.circuit for pub in copies], [pub.shots for pub in copies])
+        request, orders = kind.with_orders(copies)
         route, qubits = self._route.frozen(), _needed_qubits(copies, bool(self._keeper.budget))
-        return PairCorrelatedJob(
-            Run.start(request, list(enumerate(copies)), route, self._keeper, qubits)
-        )
+        return PairCorrelatedJob(Run.start(request, orders, route, self._keeper, qubits))
 
     def __getstate__(self) -> dict[str, Any]:
         """Its arguments and its last mitigator, and nothing of our inner workings."""
@@ -198,7 +208,7 @@ class PairCorrelatedSampler(BaseSamplerV2):
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state if "_stored" in state else current_state(state))
         stored = state.pop("_stored")
-        vars(self).update(state)
+        self.__dict__.update(state)
         self._connect(
             stored["sampler"], Policy(**{"separate_preparation": AUTO} | stored["arguments"])
         )

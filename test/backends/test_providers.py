@@ -1,14 +1,16 @@
 """Every provider's habits, against the experiment, the Sampler and the Estimator alike."""
 
+import pickle
 import time
 from datetime import datetime, timedelta, timezone
+from functools import partial
 
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.primitives import BackendSamplerV2
 from qiskit.providers import BackendV2
-from qiskit_experiments.framework import ParallelExperiment
+from qiskit_experiments.framework import BatchExperiment, ParallelExperiment
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.exceptions import IBMRuntimeError
 
@@ -137,9 +139,13 @@ def test_a_rate_limit_is_waited_out_within_a_bound(way, monkeypatch):
 
 @pytest.mark.parametrize("kind", KINDS)
 class TestOurOwnBatch:
-    def test_a_short_one_is_not_used(self, kind):
+    @pytest.mark.parametrize("is_known", [True, False])
+    def test_one_that_may_be_short_is_not_used(self, kind, is_known):
         server = small_server()
-        server.batch_seconds = 600
+        if is_known:
+            server.batch_seconds = 600
+        else:
+            server.faults["session_details"] = [RequestsApiError("bad gateway", 502)]
         assert is_right(run_parity(kind(server.backend())).result())
         assert {job.arguments["session_id"] for job in server.submissions.values()} == {None}
 
@@ -164,6 +170,8 @@ class TestPrivateJobs:
         server = small_server()
         primitive = kind(make(server.backend(), **PRIVATE))
         waiting = [run_parity(primitive) for _ in range(2)]
+        assert (retrieved(server, waiting[0]).done(), primitive.mitigator) == (True, None)
+        assert not server.downloads
         assert all(is_right(retrieved(server, job).result()) for job in waiting)
         run_parity(primitive).result()
         shares = run_parity(primitive)
@@ -180,6 +188,8 @@ class TestPrivateJobs:
         job, before = make(server.backend(), **PRIVATE).run([circuit]), server.downloads
         with pytest.raises(SpamPairsError, match="does not hold its circuits"):
             mitigator.mitigate(job)
+        with pytest.raises(SpamPairsError, match="not calibrated"):
+            mitigator.mitigate(job, [rotated(server.backend(), qubits=(0, 2))])
         with pytest.raises(SpamPairsError, match="has been left alone"):
             retrieve_job(server.service, job.job_id())
         assert server.downloads == before
@@ -246,6 +256,56 @@ def test_an_argument_that_equals_the_default_is_used(kind):
     assert np.allclose(spent, [4000, 20_000], rtol=0.01)
 
 
-def test_a_circuit_without_a_register_warns():
-    with pytest.warns(SpamPairsWarning, match="no output classical registers"):
-        PairCorrelatedSampler(IQM()).run([QuantumCircuit(2)])
+def test_a_subclass_of_our_sampler_gets_its_usual_job_under_an_estimator():
+    class Looking(PairCorrelatedSampler):
+        def run(self, pubs, *, shots=None):
+            job = super().run(pubs, shots=shots)
+            self.seen = job.result(timeout=60)[0].expectation_value()[0]
+            return job
+
+    sampler = Looking(AQT())
+    result = run_parity(PairCorrelatedEstimator(sampler), precision=0.05).result()
+    assert sampler.seen == pytest.approx(parity_in(result)[0])
+
+
+class Vendors(BackendSamplerV2):
+    def run(self, pubs, *, shots=None):
+        return super().run(pubs, shots=shots)
+
+
+def test_jobs_of_a_vendors_sampler_pickle():
+    submitted = PairCorrelatedReadoutExperiment(QUBITS).submit(
+        sampler=Vendors(backend=AQT()), shots=2000
+    )
+    assert_describes_the_device(
+        PairCorrelatedMitigator.from_jobs(pickle.loads(pickle.dumps(submitted)))
+    )
+
+
+def test_the_default_shots_keep_within_a_cap():
+    assert run_parity(PairCorrelatedSampler(AQT())).result()[0].metadata["shots"] == 2000
+
+
+@pytest.mark.parametrize("provider", ["IBM", "IBM, server-side", "IQM"])
+def test_a_circuit_without_a_register_warns_and_costs_no_other_result(provider):
+    sampler = PairCorrelatedSampler(PROVIDERS[provider]())
+    with pytest.warns(SpamPairsWarning, match="pub 1 has no output classical registers"):
+        job = sampler.run([rotated(sampler.backend()), QuantumCircuit(2)])
+    copies = [retrieve_job(sampler.backend().service, job.job_id())] if "IBM" in provider else []
+    for each in (job, *copies):
+        assert is_right(each.result())
+        assert len(each.result()[1].data) == 0
+
+
+def test_a_composite_says_what_it_cannot_know():
+    def run(sampler):
+        both = BatchExperiment([PairCorrelatedReadoutExperiment(QUBITS)])
+        both.component_experiment(0).analysis.set_options(plot=False)
+        data = both.run(sampler=sampler, shots=100).block_for_results()
+        return PairCorrelatedMitigator.from_experiment_data(data)
+
+    for provider, phrase in [
+        ("IBM, private", "other settings are unknown"),
+        ("IQM, through BackendSamplerV2", "bit strings as hex"),
+    ]:
+        assert any(phrase in each for each in with_warnings(partial(run, PROVIDERS[provider]()))[1])

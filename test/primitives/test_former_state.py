@@ -128,8 +128,8 @@ def test_jobs_of_release_3():
     for name, run in stored["runs"].items():
         asked = service.job(run["id"]) if name == "private" else run["id"]
         job = retrieve_job(service, asked, given if name == "given" else None)
-        assert [each.job_id() for each in job.jobs] == run["jobs"]
         mean, error = parity_in(job.result())
+        assert [each.job_id() for each in job.jobs] == run["jobs"]
         assert mean == pytest.approx(run["parity"][0], abs=0.1 * error), name
         assert error == pytest.approx(run["parity"][1], rel=0.15), name
     mitigator = PairCorrelatedMitigator.from_jobs(map(service.job, stored["calibration"]["jobs"]))

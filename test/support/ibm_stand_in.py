@@ -176,6 +176,7 @@ class Server:
         return {"id": session_id}
 
     def session_details(self, session_id):
+        self._answer_or_fail("session_details")
         return {"id": session_id, "max_ttl": self.batch_seconds}
 
     def close_session(self, session_id):

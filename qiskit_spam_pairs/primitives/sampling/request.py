@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from qiskit import QuantumCircuit
-from qiskit.primitives import BitArray, PrimitiveResult, PubResult
+from qiskit.primitives import BitArray, DataBin, PrimitiveResult, PubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 
 from ...backends.settings import Settings
@@ -16,7 +16,7 @@ from ...inputs.circuit_forms import sources_in_job
 from ...inputs.measurement_map import MeasurementMap
 from ..description import without_description
 from ..pub_result import PairCorrelatedPubResult
-from ..request import Outcome, Request, copied_values
+from ..request import Order, Outcome, Request, copied_values
 from .corrected_results import corrected_results
 
 
@@ -37,18 +37,33 @@ class SamplerRequest(Request):
 
     Attributes:
         circuits: The circuit and the shots of each pub.
+        empty: The shape of each pub that has no classical register, by its slot. It does not run,
+            since IBM's client could then read nothing of its job.
     """
 
     KIND = "sampler"
 
     circuits: Sequence[QuantumCircuit]
     shots: Sequence[int]
+    empty: Mapping[int, Sequence[int]] = field(default_factory=dict)
+
+    @classmethod
+    def with_orders(cls, pubs: Sequence[SamplerPub]) -> tuple[SamplerRequest, list[Order]]:
+        empty = {slot: pub.shape for slot, pub in enumerate(pubs) if not pub.circuit.cregs}
+        if empty:
+            warn(
+                f"The circuit of pub {min(empty)} has no output classical registers, so its result "
+                "will be empty. Add measurements."
+            )
+        request = cls([pub.circuit for pub in pubs], [pub.shots for pub in pubs], empty)
+        return request, [order for order in enumerate(pubs) if order[0] not in empty]
 
     def describe(self, settings: Settings) -> dict[str, Any]:
         # A job gives its circuits back, unless it is private or IBM's client rewrote them. Their
         # rewritten forms are much larger than these.
         is_hidden = settings.is_private or settings.twirls or settings.decouples
-        return {"shots": list(self.shots), "circuits": self.circuits if is_hidden else None}
+        circuits = self.circuits if is_hidden or self.empty else None
+        return {"shots": list(self.shots), "circuits": circuits, "empty": list(self.empty.items())}
 
     @classmethod
     def restore(
@@ -68,7 +83,7 @@ class SamplerRequest(Request):
             for circuit in circuits:
                 circuit.metadata = without_description(circuit.metadata)
         kind = CorrectedSamplerRequest if description.get("corrected") else SamplerRequest
-        return kind(circuits, description["shots"])
+        return kind(circuits, description["shots"], dict(description.get("empty", ())))
 
     def finish(self, outcome: Outcome) -> PrimitiveResult:
         if outcome.failure is not None:
@@ -78,7 +93,10 @@ class SamplerRequest(Request):
     def _raw_results(self, outcome: Outcome) -> list[PairCorrelatedPubResult]:
         pub_results = []
         for slot, circuit in enumerate(self.circuits):
-            (raw,) = outcome.results[slot]
+            if slot in self.empty:
+                raw = PubResult(DataBin(shape=tuple(self.empty[slot])))
+            else:
+                (raw,) = outcome.results[slot]
             metadata, failure = self._metadata(slot, raw) | outcome.remarks, outcome.failure
             if failure is None and outcome.mitigator is None:
                 failure = MeasurementMap(circuit).why_nothing_is_corrected()
