@@ -150,11 +150,9 @@ def _estimate(moments: Moments, group: Group, cumulant: Floats, variances: Float
     return Estimate(Terms(group, (), masks, cells, values), solver, values[rows], variances)
 
 
-def saturated(model: ReadoutModel, moments: Moments, memory: Floats) -> ReadoutModel | None:
-    """The new model, or None if the old one fits. ``memory`` is its part of the rates, (S, n)."""
+def saturated(model: ReadoutModel, moments: Moments, memory: Floats) -> ReadoutModel:
+    """The model of the measured columns. ``memory`` is kept out of their rates, (S, n)."""
     size, codes = moments.size, encode(moments.states, range(moments.size))
-    if not _misses(model, moments, memory):
-        return None
     group, measured = tuple(range(size)), SubsetMoments(moments)
     measured.count([group])
     cumulants = cumulants_of(measured.of(group))
@@ -176,7 +174,7 @@ def saturated(model: ReadoutModel, moments: Moments, memory: Floats) -> ReadoutM
     return assemble_model(model.qubits, new, moments.shots, by_sets(group, covariance))
 
 
-def _misses(model: ReadoutModel, moments: Moments, memory: Floats) -> bool:
+def misses_columns(model: ReadoutModel, moments: Moments, memory: Floats) -> bool:
     """Whether the measured columns, together or singly, differ from the model's beyond noise.
 
     For the seen counts K and the model's own E, both (2^n, 2^n), the test is on the deviance

@@ -20,13 +20,13 @@ from ..errors import SpamPairsError, listing
 from ..model.preparation import Preparation
 from ..model.readout_model import ReadoutModel
 from ..model.weak_effects import WeakEffects
-from .clusters import fit_clusters, saturated
+from .clusters import fit_clusters, misses_columns, saturated
 from .estimates import Estimate, assemble_model
 from .flip_rates import FlipFit, fit_flip_rates
 from .measurements.moments import Moments
 from .pairs import PairScreen, fit_pairs
 from .pattern_search import FALSE_DISCOVERY_CHANCE
-from .regression import Fit
+from .regression import MIN_FREEDOM, Fit
 from .weak_effects import Slopes, fit_slopes, with_weak_pairs, with_weak_spectators
 
 _TESTS_PER_SPECTATOR = 3  # it may act on a prepared 0, on a prepared 1, or on both
@@ -104,8 +104,8 @@ class SparseEstimator:
         model, preparation = replace(model, overlap=clusters.overlap), preparation_from(flip_fits)
         if self._may_use_all and may_be_saturated(size, len(moments.row_of)):
             memory = preparation.added_rates(model, moments.states, moments.previous)
-            if full := saturated(replace(model, weak=slopes.weak), moments, memory):
-                return SparseFit(full, preparation, is_saturated=True)
+            if misses_columns(replace(model, weak=slopes.weak), moments, memory):
+                return _saturated_fit(model, preparation, fits, moments)
         model = with_weak_pairs(
             slopes.added_to(model), self.screen, float(moments.shots.sum()), distances
         )
@@ -130,6 +130,23 @@ class SparseEstimator:
         estimates = [each.estimate for each in flip_fits]
         pairs = fit_pairs(moments, rows, self.screen, estimates, candidates, self.threshold)
         return flip_fits, fits, pairs, slopes
+
+
+def _saturated_fit(
+    model: ReadoutModel, found: Preparation, fits: Sequence[Fit], moments: Moments
+) -> SparseFit:
+    """Where rates may be any function of the state, memory can fit a few of them by chance.
+
+    So it counts only on qubits whose rates the sparse terms explain with freedom to spare.
+    """
+    is_shown = np.array(
+        [[f.freedoms.sum() >= MIN_FREEDOM and not f.is_overdispersed] for f in fits]
+    )
+    preparation = replace(
+        found, memory=found.memory * is_shown, memory_variances=found.memory_variances * is_shown
+    )
+    memory = preparation.added_rates(model, moments.states, moments.previous)
+    return SparseFit(saturated(model, moments, memory), preparation, is_saturated=True)
 
 
 def preparation_from(flip_fits: Sequence[FlipFit]) -> Preparation:

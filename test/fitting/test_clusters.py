@@ -9,6 +9,7 @@ from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 from ..support.devices import (
     calibrate,
     found,
+    in_one_job,
     linked_chain,
     matrix_counts,
     random_channel,
@@ -112,3 +113,24 @@ def test_a_pair_on_otherwise_perfect_qubits_stays_sparse(seed):
 def test_a_readout_with_few_errors_or_none_keeps_the_product_model(size, rate):
     mitigator = calibrate(CorrelatedReadoutBackend([(rate, rate)] * size, seed=1), 300)
     assert found(mitigator) == (set(), set())
+
+
+@pytest.mark.parametrize("size", [2, 3, 4])
+def test_an_arbitrary_channel_is_not_taken_for_reset_memory(size, rng):
+    truth = random_channel(size, "dense", np.random.default_rng(1))
+    counts = matrix_counts(rng.multinomial(20_000, truth.T).T)
+    for _ in range(3):
+        previous = in_one_job(rng.permutation(list(counts)).tolist())
+        mitigator = PairCorrelatedMitigator.from_counts(counts, previous=previous)
+        assert abs(mitigator.assignment_matrix() - truth).max() < 0.012
+
+
+def test_measured_columns_keep_out_memory_that_the_circuits_show():
+    errors, crowd = np.zeros((5, 2)), [((0, 1, 2, 3, 4), 0.05), ((0, 1, 3), 0.03, "101")]
+    errors[2, 1] = 0.04
+    backend = CorrelatedReadoutBackend(
+        [(0.01, 0.03)] * 5, joint_flips=crowd, reset_errors=errors, seed=1
+    )
+    mitigator = calibrate(backend, 10_000)
+    assert any("measured columns are used" in note for note in mitigator.verdict.notes)
+    assert mitigator.preparation_errors[2][1] == pytest.approx(0.04, abs=0.007)
