@@ -193,7 +193,7 @@ class CorrelatedReadoutBackend(ShotBackend):
         """The chances of a flipped and of a leaked start, (2, n)."""
         none = np.zeros(self.flip_rates.shape)
         kinds = [none if each is None else each for each in (self.reset_errors, self.leaked_starts)]
-        after_zero, after_one = np.moveaxis(kinds, 2, 0)
+        after_zero, after_one = np.array(kinds).transpose(2, 0, 1)
         return after_zero + (after_one - after_zero) * left_in_one
 
     @property

@@ -265,11 +265,13 @@ def _with_covariance(
     """What :func:`_solve` gives, (7, n), and its covariance from shot noise, (7, 7, n).
 
     ``shares`` is (2, 2, 2, 2, n), by prepared state and marks. With the derivatives J by one
-    state's shares p from N shots, that state adds (J diag(p) J^T - J p p^T J^T) / N.
+    state's shares p from N shots, that state adds (J diag(p) J^T - J p p^T J^T) / N. The meetings
+    ``by_chance``, summed over circuits, take the place of those that the pooled shares would give.
     """
     offsets = by_chance - np.array([_by_chance(each, _TINY) for each in shares])
     steps = 1j * _STEP * np.eye(16).reshape(2, 2, 2, 2, 16, 1)
-    stepped = _solve(*(shares[..., None, :] + steps), offsets[..., None, :], has_x)
+    zero, one = shares[..., None, :] + steps
+    stepped = _solve(zero, one, offsets[..., None, :], has_x)
     slopes = (stepped.imag / _STEP).reshape(len(stepped), 2, 8, -1)
     shares, shots = shares.reshape(2, 8, -1), shots.reshape(2, 1, -1)
     slopes = slopes - (slopes * shares).sum(axis=2, keepdims=True)
