@@ -5,6 +5,7 @@ What is public is named in ``__all__`` here and in ``diagnostics``, ``visualizat
 """
 
 from .analysis import PairCorrelatedReadoutAnalysis
+from .covariances import covariance
 from .design.neighborhoods import moore_neighborhoods
 from .errors import SpamPairsError, SpamPairsWarning
 from .experiment import PairCorrelatedReadoutExperiment
@@ -26,6 +27,7 @@ __all__ = [
     "PairCorrelatedSampler",
     "SpamPairsError",
     "SpamPairsWarning",
+    "covariance",
     "moore_neighborhoods",
     "retrieve_job",
 ]

@@ -11,6 +11,7 @@ from .backends.backend_sampler import BackendSampler, LabelledJob, _InTurn
 from .backends.devices import UnnamedBackend
 from .backends.jobs import RefusedJob, _KeptResult, _LabelledPubsJob
 from .diagnostics.paper import Correlator
+from .primitives.estimator import EstimatorOptions
 from .primitives.former_state import CalibrationKeeper, LiveCalibration, Route, _WithMemory
 from .provenance import Provenance
 from .verdict.findings import Verdict
@@ -19,6 +20,7 @@ __all__ = [
     "BackendSampler",
     "CalibrationKeeper",
     "Correlator",
+    "EstimatorOptions",
     "LabelledJob",
     "LiveCalibration",
     "Provenance",
@@ -42,6 +44,7 @@ _FORMER_NAMES = (
     "primitives.calibrating.keeper",
     "primitives.calibrating.live_calibration",
     "primitives.calibration_job",
+    "primitives.estimating.options",
     "primitives.inner_sampler",
     "primitives.routing.backend_sampler",
     "providers.devices",

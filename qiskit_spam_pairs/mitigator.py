@@ -24,8 +24,7 @@ from .bits import Floats
 from .calibrate import completed_from_parent, fit_run
 from .calibration.record import Calibration
 from .calibration.summary import Summary
-from .correcting.corrector import Corrector, read_options
-from .correcting.methods import CorrectingMethods
+from .correcting.methods import CorrectingMethods, read_options
 from .correcting.types import AbsentNeighbors, Counts, JobLike
 from .errors import SpamPairsError, listing, warn
 from .inputs.calibration_counts import read_calibration_counts
@@ -42,6 +41,7 @@ from .mitigation.planning.subproblem import require_alive
 from .model.dense import dense_matrix, require_dense_size
 from .model.links import invert
 from .model.readout_model import ReadoutModel, single_qubit_matrices
+from .origins import Corrector
 from .provenance import Provenance, to_timestamp
 from .storage.json_files import PathLike, parse_json, read_json, write_atomically
 from .storage.other_tools import (
@@ -97,6 +97,7 @@ class PairCorrelatedMitigator(CorrectingMethods):
             raise SpamPairsError("To make a mitigator, use one of its `from_` methods, or `load`.")
         object.__setattr__(self, "_calibration", calibration)
         object.__setattr__(self, "_corrector", Corrector(calibration))
+        self._corrector.planner.warm_up()
 
     @classmethod
     def from_experiment_data(

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import reduce
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
@@ -10,7 +13,9 @@ from qiskit.result import ProbDistribution, QuasiDistribution
 from . import upstream
 from .bits import to_integers
 from .mitigation.distributions import Distribution
+from .mitigation.means import METHOD_NAMES, Evaluation, standard_errors
 from .mitigation.valid import project
+from .origins import Origin, Source, SweepOrigin
 
 
 class MitigatedQuasiDistribution(QuasiDistribution):
@@ -71,9 +76,11 @@ class MitigatedProbDistribution(ProbDistribution):
 class ExpectationValue(tuple[float, float]):
     """The pair (mean, standard error). For a parameter sweep, both are arrays of its shape.
 
+    It remembers its shots and its calibration, for :func:`~qiskit_spam_pairs.covariance`.
+
     Attributes:
-        method: ``"exact"``, ``"local"``, or ``"observed"`` for the approximate value of a
-            function on a wide register.
+        method: ``"exact"``, ``"local"``, or ``"observed"`` for a function of many bits, which is
+            evaluated on the observed strings and on simulated misreadings of them.
         cut_error: As for :class:`MitigatedQuasiDistribution`.
         kept_fraction: Likewise. For a sweep, an array.
     """
@@ -81,6 +88,7 @@ class ExpectationValue(tuple[float, float]):
     method: str
     cut_error: float
     kept_fraction: float = 1.0
+    _origin: Origin | None = None  # a pickle of release 0.3.0 has none
 
 
 def to_distribution(
@@ -98,12 +106,31 @@ def to_distribution(
     return distribution
 
 
-def to_expectation_value(
-    mean: Any, error: Any, method: str, cut_error: float, kept_fraction: Any
-) -> ExpectationValue:
-    value = ExpectationValue((mean, error))
-    value.method, value.cut_error, value.kept_fraction = method, cut_error, kept_fraction
-    return value
+def to_expectation_values(
+    measured: Iterable[tuple[list[int], Evaluation, Source]], shape: tuple[int, ...]
+) -> list[ExpectationValue]:
+    """One for each observable, from what ``measure_with_sources`` gave at each point in turn."""
+    points: dict[tuple[int, ...], list[Any]] = defaultdict(list)
+    for places, found, source in measured:
+        stds = standard_errors(source.corrector.planner, found)
+        row = found.means, stds, found.methods, found.cut_errors, found.kept_fraction, source
+        points[tuple(places)].append(row)
+    results = {}
+    for own_places, rows in points.items():
+        means, errors, methods, cut_errors, kept, sources = zip(*rows, strict=True)
+        if shape:
+            pairs = zip(
+                *(np.transpose(each).reshape(-1, *shape) for each in (means, errors)), strict=True
+            )
+        else:
+            pairs = zip(means[0].tolist(), errors[0].tolist(), strict=True)
+        method_of, cut_of = (reduce(np.maximum, each).tolist() for each in (methods, cut_errors))
+        for index, (place, pair) in enumerate(zip(own_places, pairs, strict=True)):
+            value = results[place] = ExpectationValue(pair)
+            value.method, value.cut_error = METHOD_NAMES[method_of[index]], cut_of[index]
+            value.kept_fraction = np.reshape(kept, shape) if shape else kept[0]
+            value._origin = SweepOrigin(sources, index)
+    return [results[place] for place in range(len(results))]
 
 
 def _label(distribution: Any, num_bits: int, source: Any) -> None:

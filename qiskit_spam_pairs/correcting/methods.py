@@ -2,21 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
 from typing import TYPE_CHECKING, Any, overload
+from uuid import uuid4
 
+import numpy as np
 from qiskit.primitives import BitArray
 from qiskit_experiments.data_processing import BaseReadoutMitigator
 
-from ..arguments import one_of
+from ..arguments import is_list_of_lists, one_of, whole_number
 from ..calibration.record import Calibration
 from ..errors import SpamPairsError
 from ..inputs.batches import read_pubs
-from ..inputs.observables import one_for_each
-from ..inputs.pubs import ShotPub
-from ..mitigation.distributions import CORRECTIONS
-from ..results import ExpectationValue, MitigatedProbDistribution, MitigatedQuasiDistribution
-from .corrector import Corrector, read_options
+from ..inputs.counts import is_list_of_counts
+from ..inputs.layout import read_counts
+from ..inputs.observables import (
+    is_list_of_observables,
+    observable_of_pub,
+    one_for_each,
+    parse_diagonal,
+)
+from ..inputs.pubs import Pub, ShotPub
+from ..inputs.result_forms import as_raw
+from ..mitigation.distributions import CORRECTIONS, correct_distribution
+from ..mitigation.planning.planner import METHODS, Options
+from ..mitigation.request.readings import Readings
+from ..origins import Corrector, measure_with_sources
+from ..results import (
+    ExpectationValue,
+    MitigatedProbDistribution,
+    MitigatedQuasiDistribution,
+    to_distribution,
+    to_expectation_values,
+)
+from .progress import with_progress
 from .shots import correct_pubs, generator
 from .types import (
     AbsentNeighbors,
@@ -95,8 +115,8 @@ class CorrectingMethods(BaseReadoutMitigator):
             >>> print(f"{quasi[0]:.2f} {quasi[1]:.2f}")
             0.50 0.50
         """
-        correct = self._corrector.distribution_of(read_options(method, absent_neighbors), None)
-        batch, is_single = self._corrector.read_counts(data, qubits, clbits, shots)
+        correct = self._distribution_of(read_options(method, absent_neighbors), None)
+        batch, is_single = self._read_counts(data, qubits, clbits, shots)
         return correct(batch[0]) if is_single else list(map(correct, batch))
 
     @overload
@@ -145,8 +165,8 @@ class CorrectingMethods(BaseReadoutMitigator):
         """
         chosen = one_of(correction, "correction", CORRECTIONS)
         options = read_options(method, absent_neighbors)
-        correct = self._corrector.distribution_of(options, chosen, iterations)
-        batch, is_single = self._corrector.read_counts(data, qubits, clbits, shots)
+        correct = self._distribution_of(options, chosen, iterations)
+        batch, is_single = self._read_counts(data, qubits, clbits, shots)
         return correct(batch[0]) if is_single else list(map(correct, batch))
 
     @overload
@@ -211,9 +231,10 @@ class CorrectingMethods(BaseReadoutMitigator):
         Args:
             diagonal: A string of I, Z, 0 and 1 (by default all Z); a dict from such strings, or
                 from integers, to coefficients; a ``SparsePauliOp`` or ``SparseObservable``; an
-                array of 2^n values; or a function of a bit string. Beyond 20 qubits, an array or
-                a function gives an approximate value and a warning. A list of observables gives a
-                list of values. With a list of counts, it has one entry for each of them.
+                array of 2^n values; or a function of a bit string. Beyond 20 qubits, a function is
+                called about a dozen times a shot, and warns if its mean has not converged. A list
+                of observables gives a list of values, far sooner than a call for each. With a list
+                of counts, it has one entry for each of them.
 
         Returns:
             An :class:`ExpectationValue`, or lists of them that follow the lists given.
@@ -228,8 +249,17 @@ class CorrectingMethods(BaseReadoutMitigator):
             -1.00 +- 0.05
         """
         options = read_options(method, absent_neighbors)
-        batch, is_single = self._corrector.read_counts(data, qubits, clbits, shots)
-        return self._corrector.means_of_counts(batch, is_single, diagonal, options)
+        batch, is_single = self._read_counts(data, qubits, clbits, shots)
+        given, call, results = [data] if is_single else data, uuid4().int, []
+        for readings, counts, own in zip(
+            batch, given, one_for_each(diagonal, len(batch), is_single), strict=True
+        ):
+            observables = [parse_diagonal(each, len(readings.outputs)) for each in _flat(own)]
+            found = measure_with_sources(
+                self._corrector, readings, observables, options, call, counts
+            )
+            results.append(_nested_like(own, iter(to_expectation_values(found, ()))))
+        return results[0] if is_single else results
 
     @overload
     def mitigate(
@@ -342,9 +372,7 @@ class CorrectingMethods(BaseReadoutMitigator):
             1.00
         """
         correction = one_of(correction, "correction", [None, *CORRECTIONS])
-        correct = self._corrector.distribution_of(
-            read_options(method, absent_neighbors), correction
-        )
+        correct = self._distribution_of(read_options(method, absent_neighbors), correction)
         pubs, is_single = read_pubs(
             _either(data, pub_result),
             circuit,
@@ -354,7 +382,10 @@ class CorrectingMethods(BaseReadoutMitigator):
             shots=shots,
             post_select=post_select,
         )
-        results = self._corrector.distributions_of_pubs(pubs, correct, progress)
+        results = []
+        for pub, points in _points_by_pub(pubs, progress):
+            grid = np.fromiter(map(correct, points), object, len(pub)).reshape(pub.shape)
+            results.append(grid if pub.shape else grid.item())
         return results[0] if is_single else results
 
     @overload
@@ -453,9 +484,22 @@ class CorrectingMethods(BaseReadoutMitigator):
             post_select=post_select,
         )
         diagonals = one_for_each(diagonal, len(pubs), is_single)
-        results = self._corrector.means_of_pubs(
-            pubs, diagonals, options, clbits is not None, progress
-        )
+        observables = [
+            [observable_of_pub(each, pub, clbits is not None) for each in _flat(own)]
+            for pub, own in zip(pubs, diagonals, strict=True)
+        ]
+        call, results = uuid4().int, []
+        for (pub, points), own, listed in zip(
+            _points_by_pub(pubs, progress), diagonals, observables, strict=True
+        ):
+            found = (
+                part
+                for readings in points
+                for part in measure_with_sources(
+                    self._corrector, readings, listed, options, call, data
+                )
+            )
+            results.append(_nested_like(own, iter(to_expectation_values(found, pub.shape))))
         return results[0] if is_single else results
 
     @overload
@@ -517,6 +561,68 @@ class CorrectingMethods(BaseReadoutMitigator):
         )
         results = correct_pubs(self._corrector.planner, pubs, options, rng, progress)
         return results[0] if is_single else results
+
+    def _read_counts(
+        self, data: Any, qubits: Any, clbits: Any, shots: Any
+    ) -> tuple[list[Readings], bool]:
+        """The readings, and whether the data was a single set of counts."""
+        if not is_list_of_counts(as_raw(data)):
+            return [read_counts(data, self._calibration, qubits, clbits, shots)], True
+        # An iterator would be used up by the first set of counts.
+        given = [list(x) if hasattr(x, "__next__") else x for x in (qubits, clbits)]
+        arguments = [each if is_list_of_lists(each) else [each] * len(data) for each in given]
+        if any(len(each) != len(data) for each in arguments):
+            raise SpamPairsError(
+                f"There are {len(data)} sets of counts. Pass one list of `qubits` for all of them, "
+                "or one for each."
+            )
+        return [
+            read_counts(d, self._calibration, q, c, shots)
+            for d, q, c in zip(data, *arguments, strict=True)
+        ], False
+
+    def _distribution_of(
+        self, options: Options, correction: str | None, iterations: int | None = None
+    ) -> Callable[[Readings], Any]:
+        if iterations is not None:
+            iterations = whole_number(iterations, "iterations", 1)
+            if correction != "bayesian":
+                raise SpamPairsError('`iterations` applies only to correction="bayesian".')
+
+        def correct(readings: Readings) -> Any:
+            planner = self._corrector.planner
+            found = correct_distribution(planner, readings, options, correction, iterations)
+            return to_distribution(found, readings.shots, is_quasi=correction is None)
+
+        return correct
+
+
+def read_options(method: str, absent_neighbors: str | None) -> Options:
+    return Options(
+        one_of(method, "method", METHODS),
+        one_of(absent_neighbors, "absent_neighbors", [None, "idle", "unknown"]),
+    )
+
+
+def _points_by_pub(pubs: Sequence[Pub], progress: bool) -> Iterator[tuple[Pub, Iterator[Readings]]]:
+    """Each pub's points, under one progress bar. Use them up before taking the next pub."""
+    every = (readings for pub in pubs for readings in pub.points())
+    points = iter(with_progress(every, sum(map(len, pubs)), progress))
+    yield from ((pub, islice(points, len(pub))) for pub in pubs)
+    next(points, None)  # past the end, which closes the bar
+
+
+def _flat(diagonal: Any) -> list[Any]:
+    """The observables in one of them, or in lists of them."""
+    if not is_list_of_observables(diagonal):
+        return [diagonal]
+    return [each for entry in diagonal for each in _flat(entry)]
+
+
+def _nested_like(diagonal: Any, values: Iterator[ExpectationValue]) -> Any:
+    if not is_list_of_observables(diagonal):
+        return next(values)
+    return [_nested_like(entry, values) for entry in diagonal]
 
 
 def _either(data: Any, pub_result: Any) -> Any:

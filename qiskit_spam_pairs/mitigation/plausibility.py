@@ -20,17 +20,13 @@ _CAUSES = (
 )
 
 
-def check_mean(mean: float, error: float, bounds: tuple[float, float] | None) -> None:
-    if bounds is None or np.isnan(error):
-        return
-    low, high = bounds
-    if (
-        max(mean - high, low - mean)
-        > max(_FAR_IN_ERRORS * error, _FAR_IN_RANGE * (high - low) / 2) + 1e-9
-    ):
+def check_means(means: Floats, errors: Floats, lows: Floats, highs: Floats) -> None:
+    """An end that is not known is infinite."""
+    allowed = np.maximum(_FAR_IN_ERRORS * errors, _FAR_IN_RANGE * (highs - lows) / 2) + 1e-9
+    for row in (np.maximum(means - highs, lows - means) > allowed).nonzero()[0][:1]:
         warn(
-            f"The corrected mean {mean:.4g} +- {error:.2g} is far outside its possible range, "
-            f"{low:.4g} to {high:.4g}. {_CAUSES}"
+            f"The corrected mean {means[row]:.4g} +- {errors[row]:.2g} is far outside its possible "
+            f"range, {lows[row]:.4g} to {highs[row]:.4g}. {_CAUSES}"
         )
 
 

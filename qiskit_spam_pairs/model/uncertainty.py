@@ -1,25 +1,33 @@
 """What a model is unsure of, source by source, and what that does to a corrected value.
 
-A value has a gradient: its derivatives by the K coefficients, by each of the N qubits' two flip
-rates, by their weak slopes, and by each weak pair. With g for each of those parts, the calibration
-gives the value the variance
+A value has a gradient of P entries: its derivatives by the K coefficients, by each of the N qubits'
+two flip rates, by their weak slopes, and by each weak pair. The calibration gives two values with
+the gradients g and h the covariance
 
-    g^T (covariance + drift) g + sum g^2 variance + (sum g deviation)^2,
+    g^T S h + sum over the columns d of D of (g . d)(h . d).
 
-with the last two terms once for each other source. A variance belongs to one entry alone, and a
-deviation moves all entries together. See "Error bars" in docs/method.md.
+The sparse S holds the coefficients' covariance and drift, and the variances that belong to one
+qubit or pair alone. A deviation d moves many entries together. See "Error bars" in docs/method.md.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from ..bits import Floats, Ints
+
+Gradients: TypeAlias = Any
+"""One gradient in each row, (V, P): an array, or a ``csr_array`` where that would be large."""
+
+_MOST_DENSE_ENTRIES = 1 << 16  # up to here, SciPy's overhead outweighs the zeros
+_MOST_PENDING_ENTRIES = 1 << 20  # 24 MB wait to be summed
+_DENSE_SHARE = 0.02  # from this share of nonzero entries on, dense products are the quicker
+_CELLS_AT_ONCE = 1 << 13  # with 276 pairs of 24 qubits, 18 MB
 
 
 def tidy(matrix: sparse.sparray) -> sparse.csr_array:
@@ -29,6 +37,48 @@ def tidy(matrix: sparse.sparray) -> sparse.csr_array:
     matrix = matrix - sparse.diags_array(matrix.diagonal().clip(max=0))  # rounding can leave -1e-42
     matrix.eliminate_zeros()
     return matrix
+
+
+def dense(gradients: Gradients) -> Floats:
+    return gradients if isinstance(gradients, np.ndarray) else gradients.toarray()
+
+
+def nonzero_entries(gradients: Gradients) -> tuple[Ints, Ints, Floats]:
+    """The row, the column and the value of each."""
+    if isinstance(gradients, np.ndarray):
+        rows, entries = gradients.nonzero()
+        return rows, entries, gradients[rows, entries]
+    listed = gradients.tocoo()
+    return listed.row.astype(np.intp), listed.col, listed.data
+
+
+class GradientSums:
+    """Gradients, (V, P), that are added up piece by piece."""
+
+    def __init__(self, count: int, size: int) -> None:
+        self._is_dense = count == 1 or count * size <= _MOST_DENSE_ENTRIES
+        self._total: Gradients = (np.zeros if self._is_dense else sparse.csr_array)((count, size))
+        self._pending: list[tuple[Ints, Floats]] = []
+        self._num_pending = 0
+
+    def add(self, rows: Ints | int, entries: Ints, values: Floats) -> None:
+        """``rows`` and ``entries`` broadcast to the shape of ``values``, and may repeat."""
+        places = (rows * self._total.shape[1] + entries).ravel()
+        if self._is_dense:
+            np.add.at(self._total.ravel(), places, values.ravel())
+            return
+        self._pending.append((places, values.ravel()))
+        self._num_pending += len(places)
+        if self._num_pending > _MOST_PENDING_ENTRIES:
+            self.total()
+
+    def total(self) -> Gradients:
+        if self._pending:
+            places, values = map(np.concatenate, zip(*self._pending, strict=True))
+            shape = self._total.shape
+            self._total += sparse.csr_array((values, np.divmod(places, shape[1])), shape)
+            self._pending, self._num_pending = [], 0
+        return self._total
 
 
 class GradientParts(NamedTuple):
@@ -48,6 +98,7 @@ class Uncertainty:
         covariance: What shot noise gives the coefficients, (K, K).
         drift: What the last refresh's allowance for drift adds to that. The next one replaces it.
         scatter: The variance of a flip rate from one prepared state to the next, (N, 2).
+        scatter_deviations: How far all flip rates stray together, for each prepared value, (N, 2).
         start_covariances: What taking out the wrong starts adds to the covariance of a qubit's two
             flip rates, (N, 2, 2). It can be negative, since their shots no longer count as noise.
         start_deviations: Of both flip rates, from what the wrong starts leave unidentified, (N,).
@@ -62,6 +113,7 @@ class Uncertainty:
     covariance: sparse.csr_array
     drift: sparse.csr_array
     scatter: Floats
+    scatter_deviations: Floats
     start_covariances: Floats
     start_deviations: Floats
     slope_variances: Floats
@@ -73,17 +125,63 @@ class Uncertainty:
 
     @classmethod
     def of_coefficients(cls, covariance: sparse.sparray, size: int) -> Uncertainty:
-        (scatter, *of_slopes), matrix = np.zeros((4, size, 2)), tidy(covariance)
+        matrix, of_rates, of_slopes = (
+            tidy(covariance),
+            np.zeros((2, size, 2)),
+            np.zeros((3, size, 2)),
+        )
         of_starts = np.zeros((size, 2, 2)), np.zeros(size)
-        return cls(matrix, sparse.csr_array(matrix.shape), scatter, *of_starts, *of_slopes)
+        return cls(matrix, sparse.csr_array(matrix.shape), *of_rates, *of_starts, *of_slopes)
 
     @cached_property
     def of_terms(self) -> sparse.csr_array:
         return self.covariance + self.drift
 
     @cached_property
-    def _pair_errors(self) -> Floats:
-        return np.sqrt(0.0 if self.pair_variances is None else self.pair_variances)
+    def entries(self) -> GradientParts:
+        """The place of each entry in a gradient."""
+        return self.parts_of(np.arange(self.num_entries))
+
+    @property
+    def num_entries(self) -> int:
+        pairs = 0 if self.pair_variances is None else self.pair_variances.size
+        return self.drift.shape[0] + 2 * self.scatter.size + pairs
+
+    @cached_property
+    def has_slopes(self) -> bool:
+        return bool(self.slope_variances.any() or self.slope_deviations.any())
+
+    @cached_property
+    def _matrix(self) -> sparse.csr_array:
+        """S, (P, P)."""
+        rates, diagonal = self.entries.rates, self.zero_gradient()
+        own = self.parts_of(diagonal)
+        own.rates[:], own.slopes[:] = self.scatter, self.slope_variances
+        own.weak_pairs[:] = 0 if self.pair_variances is None else self.pair_variances
+        places = diagonal.nonzero()[0]
+        rows, columns, values = map(
+            np.concatenate,
+            zip(
+                nonzero_entries(self.of_terms),
+                (rates.repeat(2), np.tile(rates, 2).ravel(), self.start_covariances.ravel()),
+                (places, places, diagonal[places]),
+                strict=True,
+            ),
+        )
+        return sparse.csr_array((values, (rows, columns)), (self.num_entries,) * 2)
+
+    @cached_property
+    def _deviations(self) -> Floats:
+        """D, (P, 6)."""
+        rows = np.zeros((6, self.num_entries))
+        starts, pairs, *by_value = map(self.parts_of, rows)
+        starts.rates[:] = self.start_deviations[:, None]
+        for value in (0, 1):
+            by_value[value].rates[:, value] = self.scatter_deviations[:, value]
+            by_value[2 + value].slopes[:, value] = self.slope_deviations[:, value]
+        if self.pair_variances is not None:
+            pairs.weak_pairs[:] = self.pair_deviation * np.sqrt(self.pair_variances)
+        return np.ascontiguousarray(rows.T)
 
     def with_weak_effects_of(self, other: Uncertainty, places: Ints) -> Uncertainty:
         """Take over what is known of the weak effects on some places of another register."""
@@ -97,8 +195,7 @@ class Uncertainty:
         )
 
     def zero_gradient(self) -> Floats:
-        pairs = 0 if self.pair_variances is None else self.pair_variances.size
-        return np.zeros(self.drift.shape[0] + 2 * self.scatter.size + pairs)
+        return np.zeros(self.num_entries)
 
     def parts_of(self, gradient: Floats) -> GradientParts:
         count, size = self.drift.shape[0], len(self.scatter)
@@ -107,21 +204,85 @@ class Uncertainty:
         pairs = gradient[count + 4 * size :].reshape(side, side)
         return GradientParts(gradient[:count], rates, slopes, pairs)
 
-    def variance_from(self, gradient: Floats) -> float:
-        """The formula at the top of this module."""
-        coefficients, rates, slopes, pairs = self.parts_of(gradient)
-        of_starts = np.einsum("qa,qab,qb", rates, self.start_covariances, rates)
-        variance = max(0.0, coefficients @ (self.of_terms @ coefficients) + of_starts)
-        variance += (rates**2 * self.scatter + slopes**2 * self.slope_variances).sum()
-        variance += ((slopes * self.slope_deviations).sum(axis=0) ** 2).sum()
-        variance += (rates.sum(axis=1) @ self.start_deviations) ** 2
-        if self.pair_variances is not None:
-            shifts = pairs * self._pair_errors
-            variance += (shifts**2).sum() + (self.pair_deviation * shifts.sum()) ** 2
-        return float(variance)
+    def of_rates(self, gradients: Gradients) -> Floats:
+        """The derivatives by the flip rates, (V, N, 2)."""
+        first, size = self.drift.shape[0], len(self.scatter)
+        return dense(gradients[:, first : first + 2 * size]).reshape(-1, size, 2)
 
-    def variance_per_mask(self, gradient: Floats) -> float:
-        """The variance between randomizations. A mask moves a qubit's two rates oppositely."""
-        if self.mask_variance is None:
-            return 0.0
-        return float(np.diff(self.parts_of(gradient).rates)[:, 0] ** 2 @ self.mask_variance)
+    def variance_from(self, gradient: Floats) -> float:
+        return float(self.variances(gradient[None])[0])
+
+    def variances(self, gradients: Gradients) -> Floats:
+        """The formula at the top of this module, for each gradient with itself, (V,)."""
+        apart = ((self._matrix @ gradients.T).T * gradients).sum(axis=1)
+        return np.maximum(apart, 0) + ((gradients @ self._deviations) ** 2).sum(axis=1)
+
+    def covariances(self, gradients: Gradients) -> Floats:
+        """The same for every two of them, (V, V)."""
+        together, gradients = gradients @ self._deviations, sparse.csr_array(gradients)
+        used = np.unique(gradients.indices)
+        gradients, matrix = gradients[:, used], self._matrix[used][:, used]
+        if gradients.nnz > _DENSE_SHARE * gradients.shape[0] * len(used):
+            gradients = gradients.toarray()
+        return dense(gradients @ (matrix @ gradients.T)) + together @ together.T
+
+    def mask_effects(self, gradients: Gradients) -> Floats:
+        """How far each qubit's twirling mask moves each value, (V, N), in standard deviations.
+
+        A mask moves a qubit's two rates oppositely.
+        """
+        variances = 0.0 if self.mask_variance is None else self.mask_variance
+        return np.diff(self.of_rates(gradients))[..., 0] * np.sqrt(variances)
+
+    def weak_derivatives(
+        self, places: Ints, bits: Ints, values: Floats, cells: Ints
+    ) -> tuple[Ints, Floats]:
+        """The derivatives of a table of corrected values g by the uncertain weak effects.
+
+        With X_i the flip of bit i, and N(y) the number of qubits that read 1, they are
+        -[y_i = v] (N - centre_iv) (X_i - 1) g by the slope of qubit i in v, and
+        -(X_i - 1)(X_j - 1) g by a weak pair. See "Weak effects" in docs/method.md.
+
+        Args:
+            places: Those of k qubits in the register, (k,).
+            bits: The bit of a cell that holds each of them, (k,).
+            values: g in every cell.
+            cells: The C readings y to take the derivatives at.
+
+        Returns:
+            E entries of a gradient, and for each the constant part and, if there are slopes, the
+            factor of N: (E, 1 or 2, C).
+        """
+        masks, here = 1 << bits[:, None], values[cells]
+        changes = values[cells ^ masks] - here
+        entries = [np.zeros(0, np.intp)]
+        derivatives = [np.zeros((0, 1 + self.has_slopes, len(cells)))]
+        if self.has_slopes:
+            is_one = cells & masks > 0
+            by_own_bit = (changes[:, None] * np.stack([~is_one, is_one], 1)).reshape(-1, len(cells))
+            entries.append(self.entries.slopes[places].ravel())
+            constant = self.centres[places].reshape(-1, 1) * by_own_bit
+            derivatives.append(np.stack([constant, -by_own_bit], 1))
+        if self.pair_variances is not None:
+            first, second = self.pair_variances[places[:, None], places].nonzero()
+            both = values[cells ^ masks[first] ^ masks[second]] - here
+            derivatives.append(np.zeros((len(first), *derivatives[0].shape[1:])))
+            derivatives[-1][:, 0] = changes[first] + changes[second] - both
+            entries.append(self.entries.weak_pairs[places[first], places[second]])
+        return np.concatenate(entries), np.concatenate(derivatives)
+
+    def add_weak_gradient(
+        self, places: Ints, values: Floats, weights: Floats, gradient: Floats
+    ) -> None:
+        """For the mean of g, whose cells hold just the qubits at ``places``.
+
+        ``weights`` holds each cell's share of the shots, and that times N, (2, cells).
+        """
+        if self.has_slopes or self.pair_variances is not None:
+            seen, bits = weights[0].nonzero()[0], np.arange(len(places))
+            for start in range(0, len(seen), _CELLS_AT_ONCE):
+                cells = seen[start : start + _CELLS_AT_ONCE]
+                entries, derivatives = self.weak_derivatives(places, bits, values, cells)
+                gradient[entries] += np.tensordot(
+                    derivatives, weights[: 1 + self.has_slopes, cells]
+                )

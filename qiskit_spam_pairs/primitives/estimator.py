@@ -9,26 +9,77 @@ from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, PubResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 from qiskit.providers import BackendV2
 
+from ..arguments import flag, whole_number
+from ..errors import SpamPairsError
 from ..mitigator import PairCorrelatedMitigator
 from .estimating.bases import basis_pubs, terms_of, without_final_measurements
-from .estimating.options import EstimatorOptions
-from .estimating.precision import (
-    DEFAULT_PRECISION,
-    checked_precision,
-    expected_readout,
-    forecast,
-    refuse_too_fine,
-    warn_of_calibration,
-    warn_of_cost,
-)
-from .estimating.request import EstimatorRequest
-from .estimating.shot_split import split_shots
+from .estimating.request import EstimatorRequest, Spending
+from .estimating.shot_plan import DEFAULT_PRECISION, checked_precision, expected_readout
 from .job import PairCorrelatedJob
 from .keeper import Policy
 from .run import Run
 from .sampler import AUTO, BUDGET, MAX_AGE, PairCorrelatedSampler, given_arguments, route_and_keeper
 
-_MOST_LEVELS = 4  # of shots, one job each; with more, the shots fall by only a few percent
+
+class EstimatorOptions:
+    """Any other name, such as ``twirling`` or ``execution``, is the underlying Sampler's.
+
+    Attributes:
+        default_precision: The precision of a pub that has none, in the observable's units. With
+            None, the aim is 1/64 of the sum of the sizes of its coefficients.
+        relative_precision: Whether every precision counts per unit of that sum.
+        max_shots: The most that one run may spend, with its calibration and its second round.
+    """
+
+    default_precision: float | None
+    relative_precision: bool
+    max_shots: int | None = None  # a pickle of release 0.3.0 has none
+    _sampler: BaseSamplerV2
+
+    def __init__(self, sampler: BaseSamplerV2) -> None:
+        vars(self).update(_sampler=sampler, default_precision=None, relative_precision=False)
+
+    def update(self, **options: Any) -> None:
+        """Set several options. A dict sets some of those in a group, as on IBM's primitives."""
+        for name, value in options.items():
+            group = getattr(self, name, None)
+            if isinstance(value, dict) and not isinstance(group, dict | None):
+                for inner_name, inner_value in value.items():
+                    setattr(group, inner_name, inner_value)
+            else:
+                setattr(self, name, value)
+
+    def __getattr__(self, name: str) -> Any:
+        inner = None if name.startswith("_") else getattr(self._sampler, "options", None)
+        if inner is None or not hasattr(inner, name):
+            raise AttributeError(
+                f"There is no option {name!r}. The Estimator has `default_precision`, "
+                "`relative_precision`, `max_shots`, and those of its Sampler."
+            )
+        return getattr(inner, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "default_precision":
+            vars(self)[name] = checked_precision(value, name)
+        elif name == "relative_precision":
+            vars(self)[name] = flag(value, name)
+        elif name == "max_shots":
+            vars(self)[name] = None if value is None else whole_number(value, name, 1)
+        elif name == "default_shots":
+            raise SpamPairsError(
+                "The Estimator chooses each circuit's shots. For the error of N shots, set "
+                "`default_precision` to N ** -0.5 and `relative_precision` to True."
+            )
+        else:
+            getattr(self, name)
+            setattr(self._sampler.options, name, value)
+
+    def __repr__(self) -> str:
+        return (
+            f"EstimatorOptions(default_precision={self.default_precision}, relative_precision="
+            f"{self.relative_precision}, max_shots={self.max_shots}, "
+            f"and {getattr(self._sampler, 'options', None)!r})"
+        )
 
 
 class PairCorrelatedEstimator(BaseEstimatorV2):
@@ -70,7 +121,7 @@ class PairCorrelatedEstimator(BaseEstimatorV2):
 
     @property
     def options(self) -> EstimatorOptions:
-        """``default_precision``, ``relative_precision``, and the underlying Sampler's options."""
+        """``default_precision``, ``relative_precision``, ``max_shots``, and its Sampler's."""
         return self._options
 
     @property
@@ -98,6 +149,8 @@ class PairCorrelatedEstimator(BaseEstimatorV2):
 
         Raises:
             SpamPairsError: A precision is not positive, or too fine. It is a ``ValueError`` too.
+            SpamPairsError: The run would pass ``options.max_shots``.
+            SpamPairsError: An observable acts on a qubit that is known to be dead.
         """
         precision = checked_precision(precision) or self._options.default_precision
         live, keeper = route_and_keeper(self._sampler)
@@ -109,18 +162,15 @@ class PairCorrelatedEstimator(BaseEstimatorV2):
             terms = terms_of(pub, circuit, calibrated, self._options.relative_precision)
             all_terms.append(terms)
             circuits += basis_pubs(terms, circuit, pub, target)
-        request = EstimatorRequest(all_terms, bool(keeper.budget), circuits, route)
+        request = EstimatorRequest(all_terms, bool(keeper.budget))
         qubits = frozenset(qubit for each in all_terms if each.num_bases for qubit in each.qubits)
         orders = []
         if circuits:
             readout = expected_readout(sorted(qubits), keeper.fitted, target, keeper.expected_shots)
-            forecasts = [forecast(terms, readout) for terms in all_terms if terms.num_bases]
-            for each in forecasts:
-                refuse_too_fine(each)
-            shots = split_shots([each.need for each in forecasts], _MOST_LEVELS)
-            warn_of_calibration(forecasts, keeper.expected_shots, bool(keeper.budget))
-            warn_of_cost([each.terms for each in forecasts], shots)
-            orders = request.orders(shots)
+            request.spending = Spending(
+                all_terms, circuits, route, readout, keeper, self._options.max_shots
+            )
+            orders = request.spending.first_orders
         if len(orders) > 1 or any(pub.size > 1 for pub in circuits):
             route.warn_of_shared_seed("Estimator")
         return PairCorrelatedJob(

@@ -7,7 +7,7 @@ linked groups. See "The exact method" in docs/method.md.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -28,7 +28,6 @@ from ...model.links import (
 )
 from ...model.readout_model import ReadoutModel, single_qubit_matrices
 from ...model.weak_effects import WeakEffects
-from ...model.weak_gradient import add_weak_gradient
 from .contraction import Step, apply_steps, factor_steps, plan_order, states_of
 
 MAX_EXACT_QUBITS = 24  # each of the solver's vectors then takes 128 MiB
@@ -124,6 +123,10 @@ class ExactSolver:
         return np.where(own_ones % 2, by_cell, -by_cell)
 
     @cached_property
+    def chain_rule(self) -> Callable[[Floats, Floats], None]:
+        return self.model.chain_rule(self.model.factors)
+
+    @cached_property
     def _matrices(self) -> list[Floats]:
         model = self.model
         return [columns(model, g, matrix_terms(model, g), states_of(model, g)) for g in self._dense]
@@ -181,15 +184,15 @@ class ExactChannel:
     ) -> tuple[Floats, Floats]:
         """The corrected value T^-T O of each reading, and the gradient of their mean.
 
-        ``weights`` is as ``add_weak_gradient`` takes it.
+        ``weights`` is as ``Uncertainty.add_weak_gradient`` takes it.
         """
         model = self.named.model
         by_reading, prepared = self.named.solve(observable, transposed=True), self.solve(measured)
         by_factor = [self.named.gradient(each, by_reading, prepared) for each in model.factors]
         by_reading = self._weakly(by_reading, inverse=True, transposed=True)
         gradient = model.uncertainty.zero_gradient()
-        model.chain_rule(model.factors)(np.concatenate(by_factor), gradient)
-        add_weak_gradient(model.uncertainty, model.places, by_reading, weights, gradient)
+        self.named.chain_rule(np.concatenate(by_factor), gradient)
+        model.uncertainty.add_weak_gradient(model.places, by_reading, weights, gradient)
         return by_reading, gradient
 
     def _weakly(self, vector: Floats, **options: bool) -> Floats:

@@ -12,13 +12,13 @@ extra flips. A block of k qubits with a context of c holds arrays of shape (2^c,
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from ...bits import Bits, Floats, Ints, encode
+from ...bits import Bits, Floats, Ints, decode, encode
 from ...model.dense import columns
 from ...model.factor import Factor
 from ...model.links import (
@@ -31,6 +31,7 @@ from ...model.links import (
     spectator_strength,
 )
 from ...model.readout_model import ReadoutModel
+from ...model.uncertainty import Gradients, GradientSums
 from ...model.weak_effects import WeakEffects
 from ..exact.contraction import states_of
 
@@ -52,6 +53,7 @@ class Block:
         self.context = tuple(sorted({q for f in self.factors for q in f.scope} - set(qubits)))
         self._scope = np.array(self.qubits + self.context)
         self._powers = (1 << np.arange(len(self._scope))).astype(np.float32)
+        self._links: dict[Factor, tuple[Ints, Ints, Ints, Floats]] = {}
 
     @cached_property
     def forward(self) -> Floats:
@@ -73,39 +75,46 @@ class Block:
         """The qubits and then the context of each of S strings, (n, S), read as a number."""
         return (self._powers @ bits.take(self._scope, axis=0)).astype(np.intp)
 
-    def derivatives(self, values: Floats) -> Floats:
-        """g^T dT/dk for a table g and each of F factors k, by prepared cell, (F, cells).
+    def derivatives(self, values: Floats, qubits: Collection[int]) -> tuple[Ints, Gradients]:
+        """-g^T dT/dk for a table g that depends on these qubits, and for E entries k of a gradient.
 
-        It is the difference of g in each of the factor's qubits, 1 minus 0, times T, with the sign
-        (-1)^(those qubits prepared in 1).
+        By a factor's value, g^T dT/dk is the difference of g in each of the factor's qubits, 1
+        minus 0, times T, with the sign (-1)^(those qubits prepared in 1).
+
+        Returns:
+            The entries, and the derivative by each in each prepared cell, (E, cells).
         """
-        cells = np.arange(len(values))
-        differences, signs = (
-            np.tile(values, (len(self.factors), 1)),
-            np.ones((len(self.factors), 1)),
-        )
-        for bit, qubit in enumerate(self.qubits):
-            has_it = np.array([[qubit in factor.targets] for factor in self.factors])
-            change = differences[:, cells | 1 << bit] - differences[:, cells & ~(1 << bit)]
-            differences = np.where(has_it, change, differences)
-            signs = signs * (1 - 2 * (has_it & cells >> bit))
-        by_context = differences.reshape(len(signs), len(self.forward), -1).swapaxes(0, 1)
-        return (by_context @ self.forward).swapaxes(0, 1).reshape(signs.shape) * signs
+        every = np.arange(len(values))
+        factors = [each for each in self.factors if all(q in qubits for q in each.targets)]
+        links = [self._links_of(factor) for factor in factors]
+        entries = np.concatenate([every[:0], *(each[0] for each in links)])
+        derivatives, first_row = GradientSums(len(entries), len(values)), 0
+        for factor, (own_entries, rows, cells, scales) in zip(factors, links, strict=True):
+            difference = values
+            for bit in (1 << self.qubits.index(qubit) for qubit in factor.targets):
+                difference = difference[every | bit] - difference[every & ~bit]
+            by_cell = difference.reshape(len(self.forward), 1, -1) @ self.forward
+            derivatives.add(first_row + rows, cells, -scales * by_cell.take(cells))
+            first_row += len(own_entries)
+        return entries, derivatives.total()
 
-    def add_gradient(self, derivatives: Floats, weights: Floats, gradient: Floats) -> None:
-        """Add -g^T (dT/dk) T^-1 p, for the ``weights`` p of the table's cells."""
-        cells, count, add = self._chain_rule
-        prepared = (self.inverse @ weights.reshape(len(self.inverse), -1, 1)).ravel()
-        add(np.bincount(cells, (derivatives * -prepared).ravel(), count), gradient)
-
-    @cached_property
-    def _chain_rule(self) -> tuple[Ints, int, Callable[[Floats, Floats], None]]:
-        states = states_of(self._model, self.qubits + self.context)
-        *starts, count = np.cumsum([0] + [len(factor.table) for factor in self.factors]).tolist()
-        cells = [
-            start + encode(states, f.scope) for start, f in zip(starts, self.factors, strict=True)
-        ]
-        return np.concatenate(cells), count, self._model.chain_rule(self.factors)
+    def _links_of(self, factor: Factor) -> tuple[Ints, Ints, Ints, Floats]:
+        """The entries that a factor depends on, and its signed derivatives: row, cell, value."""
+        if factor not in self._links:
+            every = np.arange(1 << len(self._scope))
+            bits = [(self.qubits + self.context).index(qubit) for qubit in factor.scope]
+            own_cells = encode(decode(every, len(self._scope)), bits)
+            entries = factor.parameters
+            applies = own_cells & factor.masks[:, None] == factor.patterns[:, None]
+            scales = factor.scales
+            if len(factor.targets) == 1:  # its two flip rates have entries of their own
+                rates = self._model.uncertainty.entries.rates[self.places[bits[0]]]
+                entries, scales = np.append(entries, rates), np.append(scales, [1, 1])
+                applies = np.vstack([applies, own_cells % 2 == 0, own_cells % 2 == 1])
+            rows, cells = applies.nonzero()
+            is_odd = np.bitwise_count(own_cells[cells] % (1 << len(factor.targets))) % 2
+            self._links[factor] = entries, rows, cells, np.where(is_odd, -1, 1) * scales[rows]
+        return self._links[factor]
 
 
 class Partition:

@@ -7,11 +7,13 @@ Any other diagonal observable is a function from strings (S, bits) to values (S,
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from ...bits import Bits, Flags, Floats
+from ...bits import Bits, Flags, Floats, Ints
 
 OPERATOR_LETTERS = "IZ01"
 _DIAGONALS = np.array([[1.0, 1.0], [1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])
@@ -44,32 +46,15 @@ class ProductSum:
         operators[:, bits] = strings[:, bits] + PROJECTOR_ON_ZERO
         return cls(operators, values)
 
-    def only(self, terms: Flags | list[int]) -> ProductSum:
-        return ProductSum(self.operators[terms], self.coefficients[terms])
-
     def sizes(self) -> Floats:
         """Half of the range of each operator: 1 for a Z, and 1/2 for a projector."""
         return _HALF_RANGES.take(self.operators)
-
-    def with_bits_at_zero(self, bits: list[int]) -> ProductSum:
-        """The same observable, given that some bits are known to be 0."""
-        operators = self.operators.copy()
-        coefficients = self.coefficients * _DIAGONALS[operators[:, bits], 0].prod(axis=1)
-        operators[:, bits] = 0
-        return ProductSum(operators[coefficients != 0], coefficients[coefficients != 0])
 
     def effects_of(self, masks: Bits) -> Bits:
         """Rows that are equal wherever flips of the bits, (R, bits), give the same observable."""
         is_z = self.operators == _Z
         signs = (masks.astype(np.float32) @ is_z.T.astype(np.float32) % 2).astype(np.uint8)
         return np.hstack([signs, masks[:, (self.operators >= PROJECTOR_ON_ZERO).any(axis=0)]])
-
-    def bounds(self) -> tuple[float, float]:
-        """Values that the observable cannot go below and above."""
-        has_z = (self.operators == _Z).any(axis=1)
-        least = np.where(has_z, -1, ~self.operators.any(axis=1))
-        ends = np.sort([self.coefficients, least * self.coefficients], axis=0).sum(axis=1)
-        return float(ends[0]), float(ends[1])
 
     def diagonal(self) -> Floats:
         width = self.operators.shape[1]
@@ -82,6 +67,64 @@ class ProductSum:
         ):
             total += value * product_diagonal(row)
         return total
+
+
+@dataclass(frozen=True, eq=False)
+class Sums(ProductSum):
+    """The terms of ``count`` observables, one after another. Term t is of number ``owners[t]``."""
+
+    owners: Ints
+    count: int
+
+    @classmethod
+    def of(cls, observables: Sequence[ProductSum]) -> Sums:
+        sizes = [len(each.coefficients) for each in observables]
+        return cls(
+            np.concatenate([each.operators for each in observables]),
+            np.concatenate([each.coefficients for each in observables]),
+            np.arange(len(sizes)).repeat(sizes),
+            len(sizes),
+        )
+
+    def only(self, terms: Flags | Ints) -> Sums:
+        return Sums(self.operators[terms], self.coefficients[terms], self.owners[terms], self.count)
+
+    def alone(self, terms: Ints | list[int] | slice) -> Sums:
+        """Some of the terms, as a single observable."""
+        coefficients = self.coefficients[terms]
+        return Sums(self.operators[terms], coefficients, np.zeros(len(coefficients), np.intp), 1)
+
+    def one_by_one(self) -> list[Sums]:
+        if self.count == 1:
+            return [self]
+        ends = self.owners.searchsorted(np.arange(self.count + 1)).tolist()
+        return [self.alone(slice(start, end)) for start, end in pairwise(ends)]
+
+    def totals(self, by_term: Floats) -> Floats:
+        """Each observable's sum over its terms, (V,)."""
+        return np.bincount(self.owners, by_term, self.count).astype(float, copy=False)
+
+    def with_bits_at_zero(self, bits: list[int]) -> Sums:
+        """The same observables, given that some bits are known to be 0."""
+        operators = self.operators.copy()
+        coefficients = self.coefficients * _DIAGONALS[operators[:, bits], 0].prod(axis=1)
+        operators[:, bits] = 0
+        return Sums(operators, coefficients, self.owners, self.count)
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        """Values that each observable cannot go below and above, (V,)."""
+        has_z = (self.operators == _Z).any(axis=1)
+        ends = (
+            self.coefficients,
+            np.where(has_z, -1, ~self.operators.any(axis=1)) * self.coefficients,
+        )
+        return self.totals(np.minimum(*ends)), self.totals(np.maximum(*ends))
+
+    def largest_coefficients(self) -> Floats:
+        """Of each observable's terms that are not constant, (V,)."""
+        largest = np.zeros(self.count)
+        np.maximum.at(largest, self.owners, np.abs(self.coefficients) * self.operators.any(axis=1))
+        return largest
 
 
 Observable = ProductSum | DiagonalFunction
@@ -98,15 +141,14 @@ def values_on(observable: Observable, strings: Bits) -> Floats:
     return total
 
 
-def flipped(observable: Observable, mask: Bits) -> Observable:
+def flipped(observable: Observable, mask: Bits) -> Any:
     """O(x XOR mask). That negates a Z, and swaps the two projectors."""
     if not isinstance(observable, ProductSum):
         return lambda strings: observable(strings ^ mask)
     operators = observable.operators
     signs = 1 - 2.0 * (((operators == _Z) & mask).sum(axis=1) % 2)
-    return ProductSum(
-        operators ^ (mask & (operators >= PROJECTOR_ON_ZERO)), observable.coefficients * signs
-    )
+    operators = operators ^ (mask & (operators >= PROJECTOR_ON_ZERO))
+    return replace(observable, operators=operators, coefficients=observable.coefficients * signs)
 
 
 def product_of(observable: Observable, keeps: Observable, width: int) -> Observable:

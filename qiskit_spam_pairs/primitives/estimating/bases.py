@@ -20,7 +20,7 @@ from qiskit.transpiler.passes import BasisTranslator, Optimize1qGatesDecompositi
 from ...bits import Ints
 from ...errors import SpamPairsError
 from ...inputs.measurement_map import MeasurementMap
-from . import numerics
+from ...mitigation.request.observables import ProductSum
 
 REGISTER = "pair_correlated"
 _LARGEST_COEFFICIENT = 1e100  # variances hold its square, times large factors
@@ -71,7 +71,7 @@ class Terms:
         return np.stack([each.ravel() for each in np.broadcast_arrays(*indices)], axis=1)
 
     @cached_property
-    def diagonals(self) -> list[dict[int, numerics.ProductSum]]:
+    def diagonals(self) -> list[dict[int, ProductSum]]:
         """For each observable, its terms in each of the bases that it needs, once rotated."""
         diagonals = []
         for observable in self.observables:
@@ -79,7 +79,12 @@ class Terms:
             for label, value in observable.items():
                 term = label.translate(_DIAGONAL_OF), value
                 by_basis.setdefault(self.basis_of[label], []).append(term)
-            diagonals.append({basis: numerics.diagonal(own) for basis, own in by_basis.items()})
+            diagonals.append(
+                {
+                    basis: ProductSum.of_labels(*zip(*own, strict=True))
+                    for basis, own in by_basis.items()
+                }
+            )
         return diagonals
 
     @cached_property

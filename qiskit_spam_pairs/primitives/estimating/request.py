@@ -3,52 +3,141 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
-from qiskit.primitives import DataBin, PrimitiveResult, PubResult
+from qiskit.primitives import PrimitiveResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from ...backends.route import MAX_EXECUTIONS_PER_JOB, Route
 from ...backends.settings import Settings
-from ...bits import Floats, Ints
+from ...bits import Ints
 from ...errors import SpamPairsError, listing, warn
-from ...mitigator import PairCorrelatedMitigator
+from ...mitigator import PairCorrelatedMitigator, corrector_of
+from ..keeper import CalibrationKeeper
 from ..request import Order, Outcome, Request
-from . import numerics
-from .bases import REGISTER, Terms
-from .precision import DEFAULT_PRECISION, MARGIN, MOST_SHOTS, aims, calibration_advice, warn_of_cost
-from .shot_split import FEWEST_SHOTS, Need, split_shots
+from . import shot_plan
+from .bases import Terms
+from .pub_means import PubMeans, PubShots, qubits_under
+from .shot_plan import FEWEST_SHOTS, MARGIN, MOST_SHOTS, Forecast, Need, Readout, aims, split_shots
 
 _TOLERATED_MISS = 1.05  # a standard error is itself no surer than this
 _LEAST_SHARE_OF_DATA = 0.25  # of the wanted variance; more shots would only polish the rest
+_MOST_LEVELS = 4  # of shots, one job each; with more, the shots fall by only a few percent
 _LATER_LEVELS = 2  # each further job takes one of the few tags that IBM allows
 
 
-@dataclass(frozen=True, eq=False)
-class _Measured:
-    """One pub's shots so far.
+class Spending:
+    """What a run orders, within its limit.
 
     Attributes:
-        parts: For each entry, its part in each result of each basis, weighted by the shots.
-        variances: The data's share of each entry's variance, by basis, (E, B).
-        shots: Those of each basis at each of its points, (B,).
+        first_orders: Those that the forecast asks for.
+        is_cut_short: Whether the limit allowed fewer further shots than were wanted.
     """
 
-    parts: list[list[numerics.Part]]
-    variances: Floats
-    shots: Floats
+    def __init__(
+        self,
+        pubs: Sequence[Terms],
+        circuits: Sequence[SamplerPub],
+        route: Route,
+        readout: Mapping[int, Readout],
+        keeper: CalibrationKeeper,
+        max_shots: int | None,
+    ) -> None:
+        """``circuits`` holds the pub of each slot."""
+        self._pubs, self._circuits, self._route, self._readout = pubs, circuits, route, readout
+        self._calibration_shots, self._has_budget = keeper.expected_shots, bool(keeper.budget)
+        self._limit, self._spent, self.is_cut_short = max_shots, 0, False
+        self._refuse_dead_qubits()
+        self._forecasts = [shot_plan.forecast(each, readout) for each in pubs if each.num_bases]
+        for each in filter(shot_plan.is_too_fine, self._forecasts):
+            advice = f"Ask for {shot_plan.finest_precision(each) * 1.05:.2g} or a coarser one."
+            raise shot_plan.PrecisionError(
+                f"The precision {each.terms.precision:g} needs over {MOST_SHOTS} shots for each "
+                f"circuit, which is the limit. {self._advice(keeper.budget) or advice}"
+            )
+        self._first_shots = self._split(self._forecasts)
+        self.first_orders = self._orders(self._first_shots)
+
+    def begin(self, calibration_shots: int) -> None:
+        """Refuse a first round beyond the limit, and warn of one that is dear or futile."""
+        if not self.spend(total := calibration_shots + self._cost(self.first_orders)):
+            calibration = f", {calibration_shots} of them to calibrate" * bool(calibration_shots)
+            raise SpamPairsError(
+                f"This run needs {total} shots{calibration}, and `max_shots` is {self._limit}. "
+                f"Nothing was submitted. {self._advice(calibration_shots)}"
+            )
+        shot_plan.warn_of_calibration(self._forecasts, self._calibration_shots, self._has_budget)
+        pubs = [each.terms for each in self._forecasts]
+        shot_plan.warn_of_cost(pubs, self._first_shots, self._route)
+
+    def spend(self, shots: int) -> bool:
+        fits = self._limit is None or self._spent + shots <= self._limit
+        self._spent += shots * fits
+        return fits
+
+    def further_orders(self, needs: Sequence[Need]) -> list[Order]:
+        """As much of what the means of each pub need as the limit allows."""
+        more = split_shots(needs, _LATER_LEVELS, self._route)
+        while self._limit and (cost := self._cost(self._orders(more))) > self._limit - self._spent:
+            # It goes round again only where twirling rounds the shots up.
+            share, self.is_cut_short = (self._limit - self._spent) / cost, True
+            fewer = [(own * share).astype(np.int64) for own in more]
+            more = [own * (own >= FEWEST_SHOTS) for own in fewer]
+        totals = [need.shots + own for need, own in zip(needs, more, strict=True)]
+        if any(own.any() for own in more):
+            shot_plan.warn_of_cost(self._pubs, totals, self._route, is_second_round=True)
+        self.spend(self._cost(orders := self._orders(more)))
+        return orders
+
+    def _refuse_dead_qubits(self) -> None:
+        dead = {qubit for qubit, each in self._readout.items() if each.is_dead}
+        needed = {q for terms in self._pubs for own in qubits_under(terms, dead) for q in own}
+        if needed:
+            raise SpamPairsError(
+                f"An observable acts on qubit(s) {listing(sorted(needed))}, which the latest "
+                "calibration, ours or else the backend's, found dead. Nothing was submitted. Lay "
+                "the circuit out on others. If they have recovered, pass a new `mitigator`."
+            )
+
+    def _advice(self, calibration_shots: int) -> str:
+        if self._limit is None:
+            return ""
+        return shot_plan.advice_to_fit(
+            self._forecasts,
+            self._readout,
+            lambda forecasts: self._cost(self._orders(self._split(forecasts))),
+            self._limit - calibration_shots,
+        )
+
+    def _split(self, forecasts: Sequence[Forecast]) -> list[Ints]:
+        return split_shots([each.need for each in forecasts], _MOST_LEVELS, self._route)
+
+    def _orders(self, shots: Sequence[Ints]) -> list[Order]:
+        """For each pub's shots by basis. A circuit is repeated if it cannot take them at once."""
+        settings, cap = self._route.settings, self._route.limits.shots
+        orders = []
+        for pub, (slot, wanted) in zip(self._circuits, enumerate(np.hstack(shots)), strict=True):
+            if wanted:
+                times, each = _repeats(int(wanted), pub.size, settings, cap)
+                pub = SamplerPub(pub.circuit, pub.parameter_values, each, validate=False)
+                orders += [(slot, pub)] * times
+        return orders
+
+    def _cost(self, orders: Sequence[Order]) -> int:
+        executions = self._route.settings.executions
+        return sum(pub.size * executions(pub.shots) for _, pub in orders)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class EstimatorRequest(Request):
     """The slots are the bases of the first pub, then those of the second, and so on.
 
     Attributes:
         has_budget: Whether the Estimator calibrates for itself.
-        circuits: The pub of each slot. A retrieved request has none, nor a route, and orders none.
+        spending: None if there is nothing to run, or if the request is a retrieved one.
     """
 
     KIND = "estimator"
@@ -56,9 +145,8 @@ class EstimatorRequest(Request):
 
     pubs: Sequence[Terms]
     has_budget: bool
-    circuits: Sequence[SamplerPub] = ()
-    route: Route | None = None
-    _parts: dict[tuple[int, int], dict[int, numerics.Part]] = field(default_factory=dict)
+    spending: Spending | None = None
+    _means: dict[int, PubMeans] = field(default_factory=dict)
 
     def describe(self, settings: Settings) -> dict[str, Any]:
         pubs = [{each.name: getattr(pub, each.name) for each in fields(pub)} for pub in self.pubs]
@@ -70,52 +158,27 @@ class EstimatorRequest(Request):
     ) -> EstimatorRequest:
         return cls([Terms(**pub) for pub in description["pubs"]], description["has_budget"])
 
-    def orders(self, shots: Sequence[Ints]) -> list[Order]:
-        """For each pub's shots by basis. A circuit is repeated if it cannot take them at once."""
-        assert self.route is not None
-        settings, cap = self.route.settings, self.route.limits.shots
-        orders = []
-        for pub, (slot, wanted) in zip(self.circuits, enumerate(np.hstack(shots)), strict=True):
-            if wanted:
-                times, each = _repeats(int(wanted), pub.size, settings, cap)
-                pub = SamplerPub(pub.circuit, pub.parameter_values, each, validate=False)
-                orders += [(slot, pub)] * times
-        return orders
-
     def check(self, mitigator: PairCorrelatedMitigator | None, calibration_shots: int) -> None:
-        dead = set(mitigator.verdict.dead_qubits if mitigator else ())
-        needed = {
-            qubit
-            for terms in self.pubs
-            if dead.intersection(terms.qubits)
-            for label in terms.basis_of
-            for qubit, letter in zip(terms.qubits, label, strict=True)
-            if letter != "I"
-        }
-        if needed & dead:
-            raise SpamPairsError(
-                f"An observable acts on qubit(s) {listing(sorted(needed & dead))}, which the "
-                "calibration found dead. Nothing was submitted. Lay the circuit out on others."
-            )
+        assert self.spending is not None
+        self.spending.begin(calibration_shots)
+
+    def spend(self, shots: int) -> bool:
+        return self.spending is not None and self.spending.spend(shots)
 
     def wants_more(self, outcome: Outcome) -> bool:
         return any(len(need.goals) for need in self._needs(outcome))
 
     def further_orders(self, outcome: Outcome) -> list[Order]:
-        needs = self._needs(outcome)
-        more = split_shots(needs, _LATER_LEVELS)
-        totals = [need.shots + own for need, own in zip(needs, more, strict=True)]
-        warn_of_cost(self.pubs, totals, is_second_round=True)
-        return self.orders(more)
+        assert self.spending is not None
+        return self.spending.further_orders(self._needs(outcome))
 
     def _needs(self, outcome: Outcome) -> list[Need]:
         """For each pub, what those of its means need that are short of shots."""
-        if (mitigator := outcome.mitigator) is None:
+        if outcome.mitigator is None:
             return []
         needs = []
-        for terms, measured in self._measured(outcome, mitigator):
-            wanted = aims(terms)[terms.entries[:, 1]] ** 2
-            shared = _calibration_variances(mitigator, measured)
+        for terms, measured in zip(self.pubs, self._measured(outcome), strict=True):
+            wanted, shared = aims(terms)[terms.entries[:, 1]] ** 2, measured.shared_variances
             # Out of reach, the data is brought down to the calibration's share and no further.
             goals = np.where(
                 shared < wanted, np.maximum(wanted - shared, _LEAST_SHARE_OF_DATA * wanted), shared
@@ -126,7 +189,7 @@ class EstimatorRequest(Request):
             floor = np.sqrt(variances).sum(axis=1) ** 2 / (MOST_SHOTS * max(terms.num_bases, 1))
             points = np.array([len(each) for each in terms.points], np.int64)
             goals = np.maximum(goals[is_short] / MARGIN, floor)
-            needs.append(Need(variances, goals, points, measured.shots))
+            needs.append(Need(variances, goals, points, measured.shots, least=0))
         return needs
 
     def finish(self, outcome: Outcome) -> PrimitiveResult:
@@ -137,37 +200,36 @@ class EstimatorRequest(Request):
                 "`job.jobs`. Get a mitigator from a PairCorrelatedReadoutExperiment, and pass it "
                 "with the job's id to `retrieve_job`."
             )
-        results, misses = [], []
-        for terms, measured in self._measured(outcome, mitigator):
-            means = [
-                numerics.mean_and_error(mitigator, parts) if mitigator else (0.0, 0.0)
-                for parts in measured.parts
-            ]
-            values, errors = np.reshape(means, (-1, 2)).T
-            observables = terms.entries[:, 1]
-            values, wanted = values + np.take(terms.constants, observables), aims(terms)
+        results, misses, every = [], [], self._measured(outcome)
+        for terms, measured in zip(self.pubs, every, strict=True):
+            wanted = aims(terms)
             if terms.precision is not None:
+                own_aims = wanted[terms.entries[:, 1]]
                 misses += [
-                    (error / aim, aim, error**2 - data)
-                    for error, aim, data in zip(
-                        errors, wanted[observables], measured.variances.sum(axis=1), strict=True
+                    (error / aim, aim, shared)
+                    for error, aim, shared in zip(
+                        measured.errors, own_aims, measured.shared_variances, strict=True
                     )
                     if error > _TOLERATED_MISS * aim
                 ]
-            shape = terms.shape
             metadata = {
                 "target_precision": float(wanted.max(initial=0))
                 or terms.precision
-                or DEFAULT_PRECISION,
+                or shot_plan.DEFAULT_PRECISION,
                 "shots": int(measured.shots.max(initial=0)),
                 "total_shots": int(measured.shots @ [len(each) for each in terms.points]),
                 "circuit_metadata": terms.metadata,
             }
-            data = DataBin(evs=values.reshape(shape), stds=errors.reshape(shape), shape=shape)
-            results.append(PubResult(data, metadata | outcome.remarks))
+            results.append(measured.result(metadata | outcome.remarks))
+        if dead := sorted({qubit for each in every for qubit in each.dead_qubits}):
+            lost = sum(np.count_nonzero(np.isnan(each.errors)) for each in every)
+            warn(
+                f"The calibration found qubit(s) {listing(dead)} dead, so the {lost} value(s) "
+                "that act on them are NaN. Lay the circuit out on others to get those."
+            )
         if misses and mitigator is not None:
             warn(self._why_missed(*max(misses), mitigator, outcome.no_more_shots))
-        self._parts.clear()
+        self._means.clear()
         return PrimitiveResult(results, {"version": 2})
 
     def _why_missed(
@@ -180,13 +242,15 @@ class EstimatorRequest(Request):
     ) -> str:
         finding = f"A standard error is {times * aim:.2g}, above the precision of {aim:.2g}."
         if shared > (1 - _LEAST_SHARE_OF_DATA) * aim**2:
-            advice = calibration_advice(
+            advice = shot_plan.calibration_advice(
                 mitigator.provenance.shots, shared / aim**2, self.has_budget
             )
             return (
                 f"{finding} The calibration's share, {shared**0.5:.2g}, does not fall with more "
                 f"shots of your circuits. {advice}"
             )
+        if self.spending is not None and self.spending.is_cut_short:
+            no_more_shots = no_more_shots or "`max_shots` allowed no more"
         if no_more_shots is not None:
             return (
                 f"{finding} It needs more shots than this result holds, because {no_more_shots}. "
@@ -197,27 +261,17 @@ class EstimatorRequest(Request):
             f"twirling's few masks. Ask for a precision of {aim / times / MARGIN:.2g} to reach it."
         )
 
-    def _measured(
-        self, outcome: Outcome, mitigator: PairCorrelatedMitigator | None
-    ) -> Iterator[tuple[Terms, _Measured]]:
+    def _measured(self, outcome: Outcome) -> list[PubMeans]:
+        """A pub is evaluated again only if it has got more shots, or another calibration."""
+        corrector = None if outcome.mitigator is None else corrector_of(outcome.mitigator)
         first_slot = 0
-        for terms in self.pubs:
-            parts: list[list[numerics.Part]] = [[] for _ in terms.entries]
-            variances = np.zeros((len(parts), terms.num_bases))
-            shots = np.zeros(terms.num_bases)
-            for basis in range(terms.num_bases):
-                results = outcome.results[slot := first_slot + basis]
-                counts = [result.data[REGISTER].num_shots for result in results]
-                shots[basis] = sum(counts)
-                for place, (result, count) in enumerate(zip(results, counts, strict=True)):
-                    if (slot, place) not in self._parts:
-                        assert mitigator is not None
-                        self._parts[slot, place] = _parts_in(result, terms, basis, mitigator)
-                    for entry, part in self._parts[slot, place].items():
-                        parts[entry].append(part.scaled(count / shots[basis]))
-                        variances[entry, basis] += parts[entry][-1].variance
+        for place, terms in enumerate(self.pubs):
+            results = [outcome.results[first_slot + basis] for basis in range(terms.num_bases)]
+            shots = PubShots(terms, results, corrector)
+            if place not in self._means or not shots.is_like(self._means[place].origin):
+                self._means[place] = PubMeans(shots)
             first_slot += terms.num_bases
-            yield terms, _Measured(parts, variances, shots)
+        return [self._means[place] for place in range(len(self.pubs))]
 
 
 def _repeats(shots: int, points: int, settings: Settings, cap: int | None) -> tuple[int, int]:
@@ -228,22 +282,3 @@ def _repeats(shots: int, points: int, settings: Settings, cap: int | None) -> tu
     within_job = MAX_EXECUTIONS_PER_JOB // points - settings.executions(1)
     times = math.ceil(shots / min(cap or shots, max(within_job, FEWEST_SHOTS)))
     return times, math.ceil(shots / times)
-
-
-def _parts_in(
-    result: PubResult, terms: Terms, basis: int, mitigator: PairCorrelatedMitigator
-) -> dict[int, numerics.Part]:
-    """By entry, what one result of one basis adds to its mean."""
-    bits = result.data[REGISTER]
-    own = PubResult(DataBin(**{REGISTER: bits}, shape=bits.shape), result.metadata)
-    readings = numerics.readings_of(own, terms.outline, mitigator)
-    at_point = dict(zip(terms.points[basis], readings, strict=True))
-    return {
-        entry: numerics.part_of_mean(mitigator, at_point[point], diagonal)
-        for entry, (point, observable) in enumerate(terms.entries.tolist())
-        if (diagonal := terms.diagonals[observable].get(basis)) is not None
-    }
-
-
-def _calibration_variances(mitigator: PairCorrelatedMitigator, measured: _Measured) -> Floats:
-    return np.array([numerics.calibration_variance(mitigator, parts) for parts in measured.parts])

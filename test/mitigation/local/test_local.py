@@ -247,17 +247,6 @@ def test_parities_on_100_qubits(weight, rng):
     assert abs(mean - (-1) ** weight) < 3 * error < 0.3
 
 
-def test_any_function_on_a_wide_register_is_approximate_and_says_so(rng):
-    backend, mitigator = calibrated_reference(100)
-    counts = to_counts(backend.read_out(ghz_states(100, 10_000, rng), seed=rng))
-    as_dict = mitigator.expectation_value(counts, {"0" * 100: 1, "1" * 100: 1})
-    with pytest.warns(SpamPairsWarning, match="approximate"):
-        as_function = mitigator.expectation_value(counts, lambda key: len(set(key)) == 1)
-    assert (as_dict.method, as_function.method) == ("local", "observed")
-    assert as_function[0] == pytest.approx(as_dict[0], abs=2e-3)
-    assert as_function[1] == pytest.approx(as_dict[1], rel=0.1)
-
-
 def test_function_of_a_few_qubits_in_a_large_linked_group(rng):
     backend, mitigator = chain_calibration(24, 0.01)
     counts = few_strings(backend, rng)

@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 
 from qiskit_spam_pairs import PairCorrelatedEstimator, SpamPairsError, SpamPairsWarning
 from qiskit_spam_pairs.primitives.estimating.bases import sorted_insertion
-from qiskit_spam_pairs.primitives.estimating.shot_split import FEWEST_SHOTS, Need, split_shots
+from qiskit_spam_pairs.primitives.estimating.shot_plan import FEWEST_SHOTS, Need, split_shots
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
 from ...support.devices import ThirdPartyBackend, run

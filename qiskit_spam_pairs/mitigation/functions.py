@@ -1,0 +1,248 @@
+"""The mean of any function g of many bits, from simulated misreadings.
+
+Let x be the raw shots, c the corrected ones, and T a misreading drawn from the model. The mean of
+
+    g(c) + [g(x) - g(Tc)] + [g(x) - g(Tc) - g(Tx) + g(TTc)]
+
+is two steps of the series T^-1 = sum_k (1 - T)^k, applied to whatever the corrected shots missed.
+It converges quickly if a few misreadings seldom change g by much. It does not on a spike: a string
+that the state holds often, and on which g stands out from its neighbours. Spikes are therefore
+taken out of g, to be corrected as projectors. See "Any function" in docs/method.md.
+"""
+
+from __future__ import annotations
+
+import zlib
+from dataclasses import replace
+
+import numpy as np
+
+from ..bits import Bits, Floats, Ints, Tally, distinct_rows, encode, pack
+from ..errors import warn
+from .planning.planner import Options, Planner
+from .request.observables import DiagonalFunction, ProductSum
+from .request.readings import Readings
+from .shots.choice import correct
+from .shots.readout import ShotReadout, require_memory
+
+_MOST_ROWS = 1 << 20  # of shots that are simulated; more would take minutes
+_ROWS_FOR_PROBABILITIES = 1 << 14
+# Each shot is misread so often as to give this many in all, within these limits. With two draws,
+# the simulation adds half as much variance as the real misreadings do.
+_WANTED_MISREADINGS, _DRAWS = 1 << 15, (2, 8)
+_PROBES = 1 << 11, 1 << 17  # the fewest and the most shots at which the derivatives are sampled
+_REPEATED = 3  # raw and corrected shots on a string; most that were seen once have 2
+_PROBES_OF_A_SPIKE = 5  # their median passes over a neighbouring spike
+_MOST_SPIKES = 512  # each costs as much as a parity of all bits
+_SIGNIFICANT = 3  # standard errors
+_SLOWEST_DECAY = 0.9  # of the series' steps, as far as two of them can tell
+_LEAST_CORRELATION = 1 / 3  # below it, two steps leave almost half of what was missed
+
+
+def shot_by_shot(readings: Readings) -> Readings:
+    """The same data with a row for each shot, so that each is misread on its own."""
+    tally = readings.tally
+    wanted = min(readings.shots or _ROWS_FOR_PROBABILITIES, _MOST_ROWS)
+    copies = np.ceil(tally.counts * (wanted / tally.total) - 1e-9).astype(np.intp)
+    if (copies == 1).all():
+        return readings
+    require_memory(int(copies.sum()), tally.bits.shape[1])
+    rows = np.arange(len(copies)).repeat(copies)
+    return replace(
+        readings,
+        tally=Tally(tally.bits[rows], tally.counts[rows] / copies[rows]),
+        masks=None if readings.masks is None else readings.masks[rows],
+        shots=readings.shots and min(readings.shots, len(rows)),
+    )
+
+
+class Simulation:
+    """The corrected and the misread shots of N readings, which all functions of them share.
+
+    The random numbers come from the data, in sorted order. The same shots then give the same means
+    in any form, while other shots give independent ones.
+    """
+
+    def __init__(self, planner: Planner, readings: Readings, options: Options) -> None:
+        bits, masks = readings.tally.bits, readings.masks
+        keys = bits if masks is None else np.hstack([bits, masks])
+        self._order = order = np.argsort(distinct_rows(keys)[1], kind="stable")
+        self._weights, size = readings.weights[0, order], len(order)
+        rng = np.random.default_rng(zlib.crc32(pack(keys[order]).tobytes()))
+        # The fit of the corrected shots takes their order for random.
+        self._order = order = order[shuffle := rng.permutation(size)]
+        self._weights = self._weights[shuffle]
+        shots = replace(
+            readings,
+            tally=Tally(bits[order], np.ones(size)),
+            masks=None if masks is None else masks[order],
+            shots=size,
+        )
+        self._readout = readout = ShotReadout(planner, shots, options, rng)
+        corrected = correct(readout, rng)
+        self._corrected, self._sources = corrected.shots, corrected.sources
+        self._draws = int(np.clip(_WANTED_MISREADINGS // size, *_DRAWS))
+        self._seed = int(rng.integers(1 << 62))
+
+    def split(self, function: DiagonalFunction) -> tuple[ProductSum, Floats, Floats]:
+        """The spikes; and for the rest of g, each reading's value, (N,), and the gradient."""
+        rng, readout = np.random.default_rng(self._seed), self._readout
+        strings, heights = self._spikes(function, rng)
+
+        def rest(outputs: Bits) -> Floats:
+            if not len(heights):
+                return function(outputs)
+            place = distinct_rows(np.vstack([strings, outputs]))[1]
+            by_place = np.bincount(place[: len(heights)], heights, place.max() + 1)
+            return function(outputs) - by_place[place[len(heights) :]]
+
+        def g(shots: Bits) -> Floats:
+            return rest(readout.outputs(shots))
+
+        def at_sources(values: Floats) -> Floats:
+            """A copy of a shot is no further evidence, so it counts with its original."""
+            sums = np.bincount(self._sources, values * self._weights, len(values))
+            return sums / self._weights
+
+        raw, corrected = g(readout.raw), g(self._corrected)
+        misread = np.empty((3, self._draws, len(raw)))
+        for draw in range(self._draws):
+            once = readout.misread(self._corrected, rng)
+            # With the same random numbers, most of the noise of the last two terms cancels.
+            shared = int(rng.integers(1 << 62))
+            again = (readout.misread(x, np.random.default_rng(shared)) for x in (readout.raw, once))
+            misread[:, draw] = g(once), *map(g, again)
+        once, raw_again, twice = misread.mean(axis=1)
+        centre = corrected @ self._weights  # keeps a constant in g from following the copies
+        first = raw - centre - at_sources(once - centre)
+        second = first - (raw_again - centre) + at_sources(twice - centre)
+        values = centre + at_sources(corrected - centre) + first + second
+        self._check_convergence(raw, misread[1], first, second, values)
+
+        in_given_order = np.empty(len(values))
+        in_given_order[self._order] = values
+        spikes = ProductSum.of_projectors(strings, heights, list(range(strings.shape[1])))
+        return spikes, in_given_order, self._gradient(rest, corrected, rng)
+
+    def _spikes(self, function: DiagonalFunction, rng: np.random.Generator) -> tuple[Bits, Floats]:
+        """Their strings, (S, outputs), and their heights, (S,).
+
+        The height at s is the second difference (X_i - 1)(X_j - 1) g(s), for random bits i and j.
+        If g is smooth, that is far less than the first difference.
+        """
+        readout = self._readout
+        is_original = self._sources == np.arange(len(self._sources))
+        seen = [readout.outputs(readout.raw), readout.outputs(self._corrected)[is_original]]
+        strings, owner = distinct_rows(np.vstack(seen))
+        counts = np.bincount(owner)
+        strings, counts = strings[counts >= _REPEATED], counts[counts >= _REPEATED]
+        if not len(strings):
+            return strings, np.zeros(0)
+        probes = strings.repeat(_PROBES_OF_A_SPIKE, axis=0)
+        here = function(strings).repeat(_PROBES_OF_A_SPIKE)
+        _, *differences = self._differences(function, probes, here, rng)
+        slopes, heights = (
+            np.median(each.reshape(-1, _PROBES_OF_A_SPIKE), axis=1)
+            for each in (np.abs(differences[0][0]), differences[1])
+        )
+        is_spike = (np.abs(heights) > slopes / 2) & (slopes > 0)
+        chosen = np.argsort(-np.abs(heights) * counts * is_spike, kind="stable")
+        chosen = chosen[: min(np.count_nonzero(is_spike), _MOST_SPIKES)]
+        return strings[chosen], heights[chosen]
+
+    def _differences(
+        self, function: DiagonalFunction, strings: Bits, here: Floats, rng: np.random.Generator
+    ) -> tuple[Ints, Floats, Floats]:
+        """For two random qubits i and j in each of S strings, at which g has the values ``here``.
+
+        Returns:
+            Their places in ``asked``, (2, S); (X_i - 1) g and (X_j - 1) g, (2, S); and
+            (X_i - 1)(X_j - 1) g, (S,).
+        """
+        outputs, rows = self._readout.readings.outputs, np.arange(len(strings))
+        bits = np.flatnonzero([qubit is not None for qubit in outputs])
+        first = rng.integers(len(bits), size=len(rows))
+        places = np.array([first, (first + rng.integers(1, len(bits), len(rows))) % len(bits)])
+        changes = []
+        for flips in (places[:1], places[1:], places):
+            changed = strings.copy()
+            changed[rows, bits[flips]] ^= 1
+            changes.append(function(changed) - here)
+        return places, np.array(changes[:2]), changes[2] - changes[0] - changes[1]
+
+    def _gradient(
+        self, function: DiagonalFunction, corrected: Floats, rng: np.random.Generator
+    ) -> Floats:
+        """The mean's derivatives, sampled at the corrected shots, on which g has these values.
+
+        By the flip rate of qubit i it is the mean of -(X_i - 1) g / a_i, for the contrast a_i, and
+        by the covariance of two flips that of -(X_i - 1)(X_j - 1) g / (a_i a_j). Those by clusters
+        are left out: a cluster's error is below that of each of its pairs.
+        """
+        readout, model = self._readout, self._readout.model
+        count, size = int(np.clip(len(corrected), *_PROBES)), len(readout.asked)
+        rows = rng.choice(len(corrected), count, p=self._weights)
+        strings = readout.outputs(self._corrected)[rows]
+        places, once, twice = self._differences(function, strings, corrected[rows], rng)
+        qubits = np.array(readout.asked)[places]
+        contrasts = (1 - model.average_flip_rates().sum(axis=1))[qubits]
+        # A qubit is in 2 of every n probes, and a pair in 2 of every n (n - 1).
+        once = -once / contrasts * size / (2 * count)
+        twice = -twice / contrasts.prod(axis=0) * size * (size - 1) / (2 * count)
+        states = self._corrected[rows] ^ readout.masks_in(rows)
+
+        by_cell = []
+        factors = model.flip_factors + model.pairs
+        for factor in factors:
+            is_hit = (qubits == factor.targets[0]) | (qubits == factor.targets[-1])
+            if len(factor.targets) == 1:
+                probes, changes = is_hit.nonzero()[1], once[is_hit]
+            else:
+                probes = is_hit.all(axis=0).nonzero()[0]
+                changes = twice[probes]
+            cells = encode(states[probes], factor.scope)
+            by_cell.append(np.bincount(cells, changes, len(factor.table)))
+        gradient = model.gradient(list(zip(factors, by_cell, strict=True)))
+
+        parts, register = model.uncertainty.parts_of(gradient), model.places[qubits]
+        own_bits = states[np.arange(count), qubits]
+        ones = readout.readings.weights[1, rows] * len(corrected)
+        beyond_centre = ones - model.uncertainty.centres[register, own_bits]
+        np.add.at(parts.slopes, (register, own_bits), once * beyond_centre)
+        if parts.weak_pairs.size:
+            np.add.at(parts.weak_pairs, (register, register[::-1]), twice)
+        return gradient
+
+    def _check_convergence(
+        self, raw: Floats, raw_again: Floats, first: Floats, second: Floats, values: Floats
+    ) -> None:
+        """Warn if the last step is large, or if g forgets a string once that is misread.
+
+        The arguments are g(x), g(Tx) for each draw, the two steps, and their sum with g(c).
+        """
+        weights = self._weights
+
+        def variance(each: Floats) -> float:
+            return float(np.mean((each - (each @ weights)[..., None]) ** 2 @ weights))
+
+        error, noise = ((variance(each) / len(weights)) ** 0.5 for each in (values, second))
+        before, last = abs(first @ weights), abs(second @ weights)
+        decay = min(last / before if before else 1, _SLOWEST_DECAY)
+        left = last * decay / (1 - decay)
+        change = float(np.mean((raw_again - raw) ** 2 @ weights))
+        is_forgotten = change > (1 - _LEAST_CORRELATION) * (variance(raw) + variance(raw_again))
+        if last > _SIGNIFICANT * noise and left > error / 2:
+            finding = (
+                f"its last step moved the mean by {last:.2g}, and about {left:.2g} may be left"
+            )
+        elif is_forgotten and np.abs(raw - np.median(raw)) @ weights > error:
+            finding = (
+                "misreadings change its value in most shots, so much of their effect may be left"
+            )
+        else:
+            return
+        warn(
+            f"The correction of a function of {len(self._readout.asked)} qubits has not converged: "
+            f"{finding}. The error bar does not include that. Write the function as I/Z/0/1 "
+            "strings or a SparsePauliOp for an unbiased value, or use a smoother one."
+        )
