@@ -60,8 +60,8 @@ def _refuse_reversed_labels(moments: Moments) -> None:
         raise SpamPairsError(
             "The prepared states are labelled in the other bit order than the counts: reversed, "
             f"they match {1 - if_reversed.mean():.0%} of the bits read. Both need qubit 0 "
-            "rightmost. Pass `{state[::-1]: each for state, each in counts.items()}`, or reverse "
-            "the measured strings if it is those that have qubit 0 first."
+            "rightmost. With the states as bit strings, pass `{state[::-1]: each for state, each "
+            "in counts.items()}`. Or reverse the measured strings, if those have qubit 0 first."
         )
 
 

@@ -21,8 +21,8 @@ from ..errors import SpamPairsError, warn
 
 _SEPARATORS = re.compile(r"[\s_]")
 _NUMBER = re.compile(r"0x[0-9a-f]+|0b[01]+")
+_KEY = re.compile(rf"[01 ]+|{_NUMBER.pattern}")
 _NAMES_OF_COUNTS = ("count", "counts", "proportion")  # `value_counts` gives the first or the last
-_FEWEST_ROWS_KEPT = 0.1  # of a table of shots; a sparser index is taken for outcomes
 _MOST_BY_COINCIDENCE = 4  # keys such as 10 and 101; misreadings of numbers would add a 2 or a 97
 _READ_AS_TEXT = "Read the bit strings as text, as in `pd.read_csv(path, dtype={'bits': str})`."
 _FROM_JSON = "If JSON made them of integers, pass `{int(key): n for key, n in counts.items()}`."
@@ -140,6 +140,8 @@ def _not_a_key(key: Any) -> SpamPairsError:
     )
     if isinstance(key, str) and key.strip().isdecimal():
         advice = f"These keys are decimal numbers, written as text. {_FROM_JSON}"
+    elif isinstance(key, tuple):
+        advice = "If item i is bit i, join them: `''.join(str(int(bit)) for bit in key[::-1])`."
     elif isinstance(key, float):
         advice = f"A float may have lost digits. {_READ_AS_TEXT}"
     return SpamPairsError(f"The key {key!r:.80} is not a bit string. {advice}")
@@ -188,7 +190,9 @@ def parse_counts(data: Any, widest: int, unquoted: bool | None = None) -> tuple[
     try:
         counts = np.fromiter(data.values(), float, len(data))
     except (TypeError, ValueError, OverflowError) as error:
-        raise SpamPairsError(f"Counts must be real numbers: {error}.") from error
+        name, value = next(iter(data.items()))
+        hint = f" If this is a list of shots, pass `data[{name!r}]`." * isinstance(value, list)
+        raise SpamPairsError(f"Counts must be real numbers: {error}.{hint}") from error
     keys = list(data)
     are_positive = len(counts) and counts.min() > 0 and counts.max() < np.inf
     if not are_positive:
@@ -205,13 +209,24 @@ def parse_counts(data: Any, widest: int, unquoted: bool | None = None) -> tuple[
 
 def _is_shots(series: pd.Series, widest: int) -> bool:
     """Whether a Series has an entry for each shot. Otherwise its index holds the outcomes."""
-    if series.empty or series.name in _NAMES_OF_COUNTS:
+    if series.empty:
         return False
+    labels, is_counted = series.index.tolist(), series.name in _NAMES_OF_COUNTS
     if isinstance(series.iloc[0], str):
-        # With `dtype=str`, the counts are text as well as their bit strings.
-        return not all(isinstance(label, str) and not label.strip("01 ") for label in series.index)
-    values, labels = series.unique().tolist(), series.index.tolist()
-    if series.index.dtype.kind not in "iu" or not all(_is_outcome(x, widest) for x in values):
+        # With `dtype=str`, the counts are text as well as their keys.
+        has_keys = series.index.is_unique and all(_KEY.fullmatch(str(x)) for x in labels)
+        are_counts = has_keys and any(len(str(k)) != len(str(v)) for k, v in series.items())
+        return not (is_counted or (are_counts and isinstance(labels[0], str)))
+    if series.index.dtype.kind not in "iu":
+        return False
+    if is_counted or not all(_is_outcome(x, widest) for x in series.unique().tolist()):
+        is_whole_vector = series.name is None and len(labels).bit_length() > widest
+        if isinstance(series.index, pd.RangeIndex) and not is_whole_vector:
+            warn(
+                "The index of this Series only numbers its rows, and was taken for the outcomes. "
+                "If those are in another column, pass `frame.set_index('bits')['count']`. If the "
+                "index is right, pass `series.to_dict()`."
+            )
         return False
     may_be_counts = series.index.is_unique and all(_is_outcome(each, widest) for each in labels)
     if not may_be_counts and sorted(labels) == list(range(len(labels))):
@@ -222,8 +237,7 @@ def _is_shots(series: pd.Series, widest: int) -> bool:
     )
     if not may_be_counts:
         raise SpamPairsError(f"{question} Its index does not hold outcomes of {widest} bits.")
-    if len(labels) >= _FEWEST_ROWS_KEPT * (max(labels) + 1):
-        warn(f"{question} It was read as counts.")
+    warn(f"{question} It was read as counts.")
     return False
 
 
@@ -257,13 +271,15 @@ def _advice_on_form(data: Any) -> str:
             "`BitArray.from_bool_array(array, order='little')`. Use order='big' if bit 0 is the "
             "last column, as `to_bool_array` gives it by default."
         )
-    if array.ndim == 2 and array.shape[1] == 2:
+    if array.ndim == 2 and array.shape[1] == 2 and array.dtype != np.uint8:
         return "For a list of (key, count) pairs, pass `dict(pairs)`."
     if kind in "biuf" and array.ndim == 1:
         return (
             "A bare array of numbers may hold one for each shot, or the count of each outcome. "
             "Pass `collections.Counter(map(int, array))` for shots, or `dict(enumerate(array))`."
         )
+    if array.dtype == np.uint8:
+        return "For a bare array of packed bits, pass `BitArray(array, num_bits)`."
     is_result = hasattr(data, "metadata") or hasattr(data, "results") or hasattr(data, "result")
     return (
         "Expected counts (a mapping from bit strings to numbers), a list of bit strings or a "
@@ -287,7 +303,8 @@ def _require_valid_counts(data: Mapping[Any, Any], counts: Floats) -> None:
         key = list(data)[invalid[0]]
         raise SpamPairsError(
             f"The count of {key!r:.80} is {data[key]}, but counts cannot be negative, NaN or "
-            "infinite. Pass raw counts, not a distribution that was already corrected."
+            "infinite. Pass raw counts, not a distribution that was already corrected. Drop a "
+            "table's empty cells with `dropna()`."
         )
     if not counts.any():
         raise SpamPairsError("The counts are empty. Pass the data of at least one shot.")

@@ -131,8 +131,13 @@ class MeasurementMap:
 
     @property
     def correctable_qubits(self) -> frozenset[int]:
-        """The qubits with a reading that a calibration can correct, final or not."""
-        return frozenset(q for clbit, q in self.qubit_of.items() if clbit not in self.refusals)
+        """The qubits to calibrate, if any reading can be corrected.
+
+        Those whose readings steer are among them, since they may disturb the others.
+        """
+        if self.readings.keys() <= self.refusals.keys():
+            return frozenset()
+        return frozenset(r.qubit for r in self.readings.values() if r.instruction == "measure")
 
     @cached_property
     def final(self) -> dict[int, list[int]]:
@@ -153,7 +158,7 @@ class MeasurementMap:
 
     @cached_property
     def round_of(self) -> dict[int, int]:
-        """For each clbit that can be corrected, a number that simultaneous readings share.
+        """For each clbit in ``readings``, a number that simultaneous readings share.
 
         Each qubit's first final reading is in round 0, its second in round 1, and so on. The early
         ones count back from -1, each as late as it can be, as IBM schedules them. Those are the
@@ -170,10 +175,10 @@ class MeasurementMap:
             earlier[depth] |= reading.after
             depths[reading] = depth
         rounds = {clbit: k for each in self.final.values() for k, clbit in enumerate(each)}
-        return {
-            clbit: -depths[self.readings[clbit]] or rounds[clbit]
-            for clbit in (*self.mid_circuit, *rounds)
-        }
+        for clbit, reading in self.readings.items():
+            # A last reading by another instruction counts after those by `measure`.
+            rounds.setdefault(clbit, len(self.final.get(reading.qubit, ())))
+        return {clbit: -depths[each] or rounds[clbit] for clbit, each in self.readings.items()}
 
     def is_written(self, clbit: int) -> bool:
         return clbit in self.readings or clbit in self.refusals
@@ -187,8 +192,7 @@ class MeasurementMap:
 
     @cached_property
     def _first_in_round(self) -> dict[int, Reading]:
-        latest_first = reversed(self.readings.items())
-        return {self.round_of[c]: reading for c, reading in latest_first if c in self.round_of}
+        return {self.round_of[c]: reading for c, reading in reversed(self.readings.items())}
 
     def independent(self, clbits: Iterable[int], others: Iterable[int]) -> set[int]:
         """Those of the clbits that no chain of gates or conditions joins to one of the others."""
@@ -411,7 +415,7 @@ class _Walk:
         self.writer_of[clbit] = reading
         if scope.branch:
             self.writer_of[clbit] = (
-                f"is written inside `{scope.branch}`, so other readings steer what it holds"
+                f"is written inside `{scope.branch}`, which readings steer, errors and all"
             )
         if scope.flow or name != "measure":
             self.needed_later |= 1 << number

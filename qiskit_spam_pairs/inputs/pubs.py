@@ -14,7 +14,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Clbit
 
 from ..arguments import MAX_QUBITS, index_list
-from ..bits import Bits, Flags, Floats, Tally, to_strings
+from ..bits import Bits, Flags, Floats, Tally, distinct_rows, to_strings
 from ..calibration.record import Calibration
 from ..errors import SpamPairsError, listing, warn
 from ..mitigation.request.observables import PROJECTOR_ON_ZERO, DiagonalFunction, ProductSum
@@ -29,6 +29,7 @@ from .result_forms import PubData
 _FAR_IN_ERRORS = 5
 _DRIFT = 1.5  # the factor by which error rates may have grown
 _DECAY_IN_A_READING = 0.01
+_PROBES = 32  # strings of each answer, on which a selection is tried with each bit flipped
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,10 @@ class _Outputs:
     clbits: Sequence[int]
     as_read: Set[int] = frozenset()
     selection: Selection | None = None
+
+    @property
+    def corrected(self) -> list[int]:
+        return [clbit for clbit in self.clbits if clbit not in self.as_read]
 
     @cached_property
     def is_as_read(self) -> Flags:
@@ -75,7 +80,7 @@ class Pub:
         usable = self._usable_readings()
         self._refuse_what_cannot_be_corrected(usable)
         self._rounds, self._label_of = _in_rounds(
-            self.measured, calibration.model, usable, self._outputs.clbits
+            self.measured, calibration.model, usable, self._outputs.corrected
         )
 
     @property
@@ -96,9 +101,9 @@ class Pub:
         if randomizations is None:
             randomizations = assumed_randomizations(origin, data.shots)
         column_of = {label: self._column_of[clbit] for clbit, label in self._label_of.items()}
-        outputs = [self._label_of.get(clbit) for clbit in self._outputs.clbits]
+        corrected = {c: self._label_of[c] for c in self._outputs.corrected if c in self._label_of}
+        outputs = [corrected.get(clbit) for clbit in self._outputs.clbits]
         maybe_active = [label_of(q, k) for k, each in enumerate(rounds) for q in each.maybe_active]
-        corrected = [clbit for clbit in self._outputs.clbits if clbit in self._label_of]
         unlinked = self.measured.independent(self._outputs.as_read, corrected)
         for index in np.ndindex(self.shape):
             tally, masks = self._shots_at(index)
@@ -131,21 +136,46 @@ class Pub:
             if clbit not in self.clbits or set(clbits).intersection(each[place + 1 :])
         }
         as_read = (self.measured.not_final | heralds).intersection(selected)
+        if not isinstance(keeps, ProductSum):
+            shown = as_read.intersection(self.clbits).difference(self.measured.refusals)
+            as_read -= self._ignored_by(keeps, clbits, shown)
         return _Outputs(clbits, as_read, Selection(keeps, len(self.clbits)))
 
+    def _ignored_by(self, keeps: DiagonalFunction, clbits: list[int], among: set[int]) -> set[int]:
+        """The clbits whose flip changes no answer, on some shots that pass and some that fail.
+
+        One that matters only elsewhere is selected after its correction, as a final one is.
+        """
+        if not among or not len(self):
+            return set()
+        ends = {(0,) * len(self.shape), tuple(size - 1 for size in self.shape)}
+        shots = [
+            t.bits if masks is None else t.bits ^ masks for t, masks in map(self._shots_at, ends)
+        ]
+        strings = distinct_rows(np.vstack(shots)[:, [self._column_of[c] for c in clbits]])[0]
+        passes = keeps(strings) != 0
+        groups = strings[passes], strings[~passes]
+        probes = np.vstack([group[:: 1 + len(group) // _PROBES] for group in groups])
+        answers = keeps(probes)
+        return {c for c in among if (keeps(probes ^ np.equal(clbits, c)) == answers).all()}
+
     def _usable_readings(self) -> set[int]:
-        """The clbits that can be corrected, be it only as neighbours."""
-        measured, calibrated = self.measured, self._calibration.model.index_of
-        usable = {c for c in measured.round_of if measured.readings[c].qubit in calibrated}
-        return usable.intersection(self._column_of).difference(self._outputs.as_read)
+        """The clbits that show a calibrated qubit, be it only as a neighbour.
+
+        For that, one that steers or stays as read will do: its errors then enter only as a product
+        with its effect on the others.
+        """
+        qubit_of, calibrated = self.measured.qubit_of, self._calibration.model.index_of
+        return {clbit for clbit in self._column_of if qubit_of.get(clbit) in calibrated}
 
     def _refuse_what_cannot_be_corrected(self, usable: set[int]) -> None:
         measured, outputs = self.measured, self._outputs
+        usable = usable - measured.refusals.keys() - outputs.as_read
         reasons = {
             clbit: measured.refusals.get(clbit)
             or f"holds qubit {measured.readings[clbit].qubit}, which is not calibrated"
-            for clbit in outputs.clbits
-            if clbit not in usable and clbit not in outputs.as_read and measured.is_written(clbit)
+            for clbit in outputs.corrected
+            if clbit not in usable and measured.is_written(clbit)
         }
         if reasons:
             refused = listing((f"clbit {clbit} {why}" for clbit, why in reasons.items()), 4)
@@ -286,7 +316,10 @@ def _in_rounds(
     for clbit, reading in measured.readings.items():
         if clbit in usable:
             clbit_in[measured.round_of[clbit]][reading.qubit] = clbit
-            clbits_of[reading.qubit].append(clbit)
+
+    for read in clbit_in.values():
+        for qubit, clbit in read.items():
+            clbits_of[qubit].append(clbit)
 
     def showing(qubit: int, round_: int) -> int | None:
         then = measured.moment_of(qubit, round_)

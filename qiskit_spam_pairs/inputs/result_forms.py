@@ -157,6 +157,13 @@ def _from_executor(item: Mapping[str, Any], source: Source) -> PubData:
     if bits.max(initial=0) > 1 or not bits.size:
         raise SpamPairsError("An Executor's result must hold booleans, indexed [..., shot, bit].")
     has_masks = len(arrays) < len(item)
+    is_executors = has_masks or source.item is not None or hasattr(item, "metadata")
+    if not is_executors and max(array.shape[-1] for array in arrays.values()) > 1:
+        warn(
+            "These arrays were read as an Executor's, with bit i in column i. `to_bool_array` has "
+            "the other order by default. Pass the Executor's program, or each array as "
+            "`BitArray.from_bool_array(array, order=...)`, with 'little' or 'big'."
+        )
     pooled = list(source.randomized_axes(bits.shape[:-2], has_masks))
     shape = tuple(size for axis, size in enumerate(bits.shape[:-2]) if axis not in pooled)
     randomizations = math.prod(bits.shape[axis] for axis in pooled)

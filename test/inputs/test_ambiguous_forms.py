@@ -35,7 +35,9 @@ def shots_of(counts):
         lambda counts: through_csv(shots_of(counts)).value_counts(),
         lambda counts: through_csv(shots_of(counts)),
         lambda counts: shots_of(counts).rename("shot {}".format),
+        lambda counts: shots_of(counts).rename(lambda _: "00001"),
         lambda counts: pd.Series(counts).astype(str),
+        lambda counts: pd.Series(counts).astype(str).rename(lambda key: hex(int(key, 2))),
         lambda counts: shots_of(counts).map(lambda key: int(key, 2)),
         lambda counts: shots_of(counts).map(lambda key: int(key, 2)).sample(frac=1),
         lambda counts: shots_of(counts).map(lambda key: int(key, 2)).value_counts().sort_index(),
@@ -55,6 +57,8 @@ def test_the_width_settles_what_came_through_pandas(mitigator, counts, form):
         ({0: 5, 11: 4}, {"00000": 5, "01011": 4}, "11 may be the bit string '11'"),
         (pd.Series([3, 0, 3, 1]), {"00000": 3, "00010": 3, "00011": 1}, "entry for each shot"),
         (pd.Series([3, 3], [1, 4]), {"00001": 3, "00100": 3}, "entry for each shot"),
+        (pd.Series([3], [30]), {"11110": 3}, "entry for each shot"),
+        (pd.Series([50, 40], name="n"), {"00000": 50, "00001": 40}, "only numbers its rows"),
         ({"00000": 48.5, "11111": 51.5}, None, "percentages"),
     ],
 )
@@ -68,7 +72,7 @@ def test_many_unquoted_keys_are_bit_strings_where_numbers_would_fit_too():
     mitigator = calibrated_reference(7)[1]
     counts = {f"{state:03b}": 10 + state for state in range(8)}
     with pytest.warns(SpamPairsWarning, match="taken as bit strings"):
-        quasi = mitigator.quasi_probabilities(through_csv(pd.Series(counts)), [0, 1, 2])
+        quasi = mitigator.quasi_probabilities({int(k): n for k, n in counts.items()}, [0, 1, 2])
     assert quasi == mitigator.quasi_probabilities(counts, [0, 1, 2])
 
 
@@ -107,6 +111,9 @@ def test_a_calibration_that_came_through_a_file():
         ([("0x3", 5), ("0x1", 7)], r"dict\(pairs\)"),
         (json.loads(json.dumps({0: 5, 31: 7})), r"decimal.*int\(key\)"),
         (json.loads(json.dumps({0: 5, 11: 7})), r"zfill.*int\(key\)"),
+        ({(0, 1, 0, 0, 0): 5}, "join them"),
+        ({"meas": ["00000", "00001"]}, r"pass `data\['meas'\]`"),
+        (np.full((9, 1), 17, np.uint8), "packed bits"),
         ({1.1e22: 5}, "float may have lost digits"),
         (pd.Series([3, 3, 1], [40, 70, 90]), r"value_counts\(\)"),
         (BitArray(np.zeros((0, 9, 1), np.uint8), 5), r"empty sweep.*each.data.size"),

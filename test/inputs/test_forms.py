@@ -1,6 +1,7 @@
 """Every form of the same shots gives the same answer."""
 
 import json
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -83,8 +84,6 @@ def test_all_forms_of_the_same_shots_agree(calibrated, seed):
         pub,
         pub.data,
         [pub],
-        arrays,
-        [arrays],
         PrimitiveResult([pub]),
         through_json(PrimitiveResult([pub])),
         json.loads(json.dumps(PrimitiveResult([pub]), cls=RuntimeEncoder)),
@@ -107,6 +106,8 @@ def test_all_forms_of_the_same_shots_agree(calibrated, seed):
     )
     mapping = dict(reversed(list(enumerate(qubits))))
     assert calibrated.quasi_probabilities(counts, mapping) == quasi
+    with pytest.warns(SpamPairsWarning, match="bit i in column i") if width > 2 else nullcontext():
+        assert calibrated.mitigate(arrays, circuit) == pytest.approx(quasi)
     calls = [(data, {"circuit": circuit}) for data in forms] + [
         (pub, {"circuit": each}) for each in circuits
     ]

@@ -9,6 +9,7 @@ from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.circuit import Instruction
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, SpamPairsWarning
+from qiskit_spam_pairs.inputs.measurement_map import MeasurementMap
 from qiskit_spam_pairs.mitigator import calibration_of
 from qiskit_spam_pairs.model.weak_effects import WeakEffects
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
@@ -109,15 +110,40 @@ def test_an_ancilla_that_is_reset_before_the_last_readings(mitigator, rng):
     assert mitigator.correct_shots(bits, circuit, seed=0).get_counts()["11010"] > 29_500
 
 
-def test_only_the_selected_clbit_is_taken_as_read(mitigator, rng):
+@pytest.mark.parametrize("post_select", [{0: 1}, lambda key: key[-1] == "1"])
+def test_only_the_selected_clbit_is_taken_as_read(mitigator, post_select, rng):
     states = np.zeros((3, 30_000, 5), np.uint8)
     states[:, :, 2] = 1
     read = read_each(small_device(), states, rng)[:, 2::5]
     value = mitigator.expectation_values(
-        to_bit_array(read), in_rounds(5, 3, [2]), "ZZI", post_select={0: 1}
+        to_bit_array(read), in_rounds(5, 3, [2]), "ZZI", post_select
     )
     assert abs(value[0] - 1) < 4 * value[1] < 0.02
     assert value.kept_fraction == pytest.approx(read[:, 0].mean())
+
+
+@pytest.mark.parametrize("is_mid_circuit", [False, True])
+def test_a_reading_that_steers_still_shows_a_spectator(mitigator, is_mid_circuit, rng):
+    """Qubit 3 disturbs the reading of qubit 0."""
+    circuit = QuantumCircuit(5, 3)
+    circuit.sx([0, 3])
+    circuit.measure([0, 3], [0, 1])
+    if is_mid_circuit:
+        circuit.barrier()
+    with circuit.if_test((1, 1)):
+        circuit.x(2)
+    circuit.measure(2, 2)
+    assert MeasurementMap(circuit).correctable_qubits == {0, 2, 3}
+    first = small_device().read_out(np.tile([1, 0, 0, 1, 0], (40_000, 1)), seed=rng)
+    last = small_device().read_out(first[:, [3]] * [0, 0, 1, 0, 0], seed=rng)
+    bits = to_bit_array(np.column_stack([first[:, [0, 3]], last[:, 2]]))
+    for post_select in (None, {1: 1}):
+        mean, error = mitigator.expectation_values(bits, circuit, "Z", post_select, clbits=[0])
+        assert abs(mean + 1) < 4 * error < 0.03
+    if not is_mid_circuit:
+        with pytest.warns(SpamPairsWarning, match="stay as they were read"):
+            shots = to_rows(mitigator.correct_shots(bits, circuit, seed=0))
+        assert shots[:, 0].mean() > 0.99 and (shots[:, 1] == first[:, 3]).all()
 
 
 def test_a_refusal_gives_the_true_reason(mitigator):
