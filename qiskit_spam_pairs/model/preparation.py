@@ -185,6 +185,7 @@ def with_other_starts(model: ReadoutModel, old: Preparation, new: Preparation) -
         covariance=bare.uncertainty.covariance,
         drift=tidy(linear @ known.drift @ linear.T),
         scatter=known.scatter * (1 + ratios) ** 2,
+        scatter_deviations=known.scatter_deviations * (1 + ratios),
     )
     whole = replace(bare, uncertainty=uncertainty, weak=model.weak, overlap=model.overlap)
     return with_uncertainty_of(whole, new)

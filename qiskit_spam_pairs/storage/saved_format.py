@@ -268,6 +268,7 @@ def _from_version_3(document: Mapping[str, Any]) -> dict[str, Any]:
     return {
         **document,
         "preparation": new,
+        "scatter_deviations": [[0, 0]] * size,
         "provenance": added | document["provenance"],
         "refreshed": bool(document["drift"]["values"]),  # only a refresh allows for drift
     }

@@ -21,7 +21,13 @@ from .json_files import check, integers, numbers
 _MAX_CELLS = 1 << 25
 _TARGETS = {"flips": [1], "pairs": [2], "clusters": range(3, MAX_CLUSTER + 1)}
 # The entries of the uncertainty that hold two numbers for each qubit, and the most they can be.
-_SOURCES = {"scatter": 1, "slope_variances": 1, "slope_deviations": 1, "centres": np.inf}
+_SOURCES = {
+    "scatter": 1,
+    "scatter_deviations": 1,
+    "slope_variances": 1,
+    "slope_deviations": 1,
+    "centres": np.inf,
+}
 _PREPARATION_RANGES = {"ambiguities": (0, 2), "memory_variances": (0, 2), "sources": (0, np.inf)}
 
 

@@ -106,6 +106,7 @@ def test_each_source_moves_the_mean_as_far_as_its_error_bar_says(linked, device,
     nothing, zeros = {"rows": [], "columns": [], "values": []}, np.zeros((SIZE, 2))
     document |= dict.fromkeys(["covariance", "pair_variances"], nothing) | {"pair_deviation": 0}
     document |= dict.fromkeys(["scatter", "slope_variances", "slope_deviations"], zeros.tolist())
+    document["scatter_deviations"] = zeros.tolist()
     moved = json.loads(json.dumps(document))
     if source == "pair_variances":
         document[source] = {"rows": [2], "columns": [9], "values": [step**2]}
