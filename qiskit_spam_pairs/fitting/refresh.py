@@ -32,6 +32,7 @@ from .measurements.moments import Moments, away_from_certainty
 from .pairs import fit_pairs
 from .pattern_search import FALSE_DISCOVERY_CHANCE, PatternSearch
 from .regression import Pattern, Response
+from .scatter import Residuals, scatter_since
 from .sparse_fit import SparseEstimator, SparseFit, preparation_from
 
 _DRIFT = 0.15  # the share of its size by which an effect may move without counting as changed
@@ -63,6 +64,7 @@ class _Update:
         drift: The covariance that they keep from the allowance for drift.
         predicted: What they give for y, (S,).
         noise: The variance that y was taken to have, (S,).
+        freedoms: The share of a degree of freedom that each residual keeps, (S,).
     """
 
     coefficients: Floats
@@ -71,6 +73,7 @@ class _Update:
     drift: Floats
     predicted: Floats
     noise: Floats
+    freedoms: Floats
     chi_squared: float
     freedom: int
 
@@ -107,6 +110,12 @@ class _FlipRate:
         rates = away_from_certainty(predicted, self.response.trials)
         return rates * (1 - rates) / self.response.trials + self.scatter
 
+    def residuals_by_own_bit(self, update: _Update) -> Floats:
+        """This qubit's part of ``Residuals``, (3, 2)."""
+        groups, misfits = self.response.groups, (self.rates - update.predicted) ** 2 / update.noise
+        noise = update.noise / np.bincount(groups)[groups]
+        return np.array([np.bincount(groups, each) for each in (noise, misfits, update.freedoms)])
+
     def with_effects_widened(self) -> _FlipRate:
         """Its spectators, and any reset memory that it had, may now have any size."""
         is_spectator = [set(dict(pattern)) != {*self.response.targets} for pattern in self.known]
@@ -139,19 +148,18 @@ def _refresh_flip_rates(
     """Each qubit's result, and the qubits whose effects have changed."""
     moments = search.moments
     weak = 0.0 if prior.weak is None else prior.weak.added_rates(moments.states, moments.rates)
-    results, changed = [], list[Group]()
+    fitted, changed = [], list[Group]()
     for qubit, rates in enumerate((moments.rates - weak).T):
         rate, update, has_changed = _fit_flip_rate(
             search, _flip_rate(moments, prior, memory, qubit, rates)
         )
-        excess = 0.0
-        if update.chance < FALSE_DISCOVERY_CHANCE / moments.size:
-            excess = (update.chi_squared / update.freedom - 1) * float(update.noise.mean())
-        scatter = prior.uncertainty.scatter[prior.places[qubit]]
-        results.append(_flip_fit(rate, update, scatter, excess))
+        fitted.append((rate, update))
         if has_changed:
             changed.append((qubit,))
-    return results, changed
+    scatter = prior.uncertainty.scatter[prior.places]
+    residuals = np.hstack([rate.residuals_by_own_bit(update) for rate, update in fitted])
+    excess = scatter_since(scatter, Residuals(*residuals))
+    return [_flip_fit(*each, scatter[q], excess[q]) for q, each in enumerate(fitted)], changed
 
 
 def _flip_rate(
@@ -198,13 +206,14 @@ def _fit_flip_rate(search: SparseEstimator, rate: _FlipRate) -> tuple[_FlipRate,
     return extended, extended.fit(resized.predicted), True
 
 
-def _flip_fit(rate: _FlipRate, update: _Update, scatter: Floats, excess: float) -> FlipFit:
-    """``scatter`` is the prior's, (2,), and ``excess`` what the new circuits show beyond it."""
+def _flip_fit(rate: _FlipRate, update: _Update, scatter: Floats, excess: Floats) -> FlipFit:
+    """``scatter`` is the prior's, and ``excess`` what there is beyond it today. Both are (2,)."""
     values = away_from_certainty(update.predicted, rate.response.trials)
     patterns = rate.free + rate.known
-    estimate = _merged(rate.response.targets, patterns, update, values, update.noise + excess)
-    is_base_rate = np.arange(len(estimate.solver)) < 2
-    drift = estimate.drift + np.diag(excess * is_base_rate)
+    noise = update.noise + excess[rate.response.groups]
+    estimate = _merged(rate.response.targets, patterns, update, values, noise)
+    # On the base rates it acts as scatter does, but the next refresh replaces it.
+    drift = estimate.drift + np.diag(np.pad(excess, (0, len(estimate.solver) - 2)))
     memory_variances = update.inherited.diagonal()[-2:] + update.solver[-2:] ** 2 @ update.noise
     memory = np.array([update.coefficients[-2:], memory_variances])
     return FlipFit(replace(estimate, drift=drift, scatter=scatter), memory)
@@ -301,7 +310,9 @@ def _with_weak_effects_of(
 ) -> ReadoutModel:
     """So few circuits cannot measure these again. A pair that now has a name is no longer weak."""
     uncertainty = model.uncertainty.with_weak_effects_of(prior.uncertainty, prior.places)
-    carried = replace(model, uncertainty=uncertainty, overlap=prior.overlap)
+    carried = replace(model, uncertainty=uncertainty, overlap=prior.overlap).with_uncertainty(
+        scatter_deviations=prior.uncertainty.scatter_deviations[prior.places]
+    )
     if prior.weak is None:
         return carried
     joint = prior.weak.joint.copy()
@@ -345,6 +356,7 @@ def _update(earlier: _Prior, free: Floats, measured: Floats, noise: Floats) -> _
         by_prior @ earlier.drift @ by_prior.T,
         np.hstack([free, design]) @ coefficients,
         noise,
+        weighted.diagonal() * noise,
         float(residuals @ weighted @ residuals),
         len(measured) - count,
     )

@@ -27,6 +27,7 @@ from .measurements.moments import Moments
 from .pairs import PairScreen, fit_pairs
 from .pattern_search import FALSE_DISCOVERY_CHANCE
 from .regression import MIN_FREEDOM, Fit
+from .scatter import with_scatter_of_the_chip
 from .weak_effects import Slopes, fit_slopes, with_weak_pairs, with_weak_spectators
 
 _TESTS_PER_SPECTATOR = 3  # it may act on a prepared 0, on a prepared 1, or on both
@@ -111,6 +112,7 @@ class SparseEstimator:
         )
         if self._may_use_all:
             model = with_weak_spectators(model, fits, moments.shots, distances)
+        model = with_scatter_of_the_chip(model, fits, self.screen.covariance, moments.shots)
         jumped = [qubit for qubit, each in enumerate(flip_fits) if each.jumped]
         return SparseFit(model, preparation, jumped, clusters.too_large)
 
