@@ -70,6 +70,7 @@ def refresh_one(old, new, seed, rng):
 
 
 def refresh(refreshes=REFRESHES, most_blocks=None):
+    shares = []
     for source, target, seeds in refreshes:
         olds, news = recording(source).blocks(), recording(target).blocks()
         pairs = list(zip(np.roll(olds, len(olds) // 2), news, strict=True))[:most_blocks]
@@ -82,7 +83,11 @@ def refresh(refreshes=REFRESHES, most_blocks=None):
         report(f"{source} to {target}, error of T: {label}", np.round(figures, 4))
         figure = f"{gain:.2f}; {figures[1] / figures[3]:.2f} if that is given memory terms too"
         report("  gain over the fresh product model", figure, goal, gain >= goal)
-        report("  coverage: old, refreshed", covered.round(3), 0.9, covered[1] >= 0.9)
+        report("  coverage: old, refreshed", covered.round(3))
+        shares += [row[1][1] for row in rows]
+    pooled = np.mean(shares)
+    figure = f"{pooled:.1%} +- {np.std(shares) / len(shares) ** 0.5:.1%}"
+    report(f"Coverage over all {len(shares)} refreshes", figure, "93%", pooled >= 0.93)
 
 
 def whole_chip(size=156, seeds=10):

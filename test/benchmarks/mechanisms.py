@@ -12,7 +12,7 @@ from ..support.hardware import HANOI_10K, HANOI_100K, TORONTO, recording
 from ..support.shot_states import to_bit_array
 from .common import report, run_parts
 from .recordings import block_errors, designs
-from .sycamore import one_split
+from .sycamore import distance, folds, mixture
 
 
 def compare(name, measure, function, stand_in):
@@ -54,15 +54,27 @@ def tables(source=TORONTO, count=6, most_blocks=None):
 
 def bursts(size=24, seeds=3, **options):
     def measure():
-        return [one_split(size, seed, **options)[2][0] for seed in range(seeds)]
+        return [
+            distance(ours.probabilities(mixture(held_out)), held_out)
+            for seed in range(seeds)
+            for ours, _, held_out in folds(size, seed, **options)
+        ]
 
     name = f"Bursts: distance on {size} qubits of Sycamore"
     compare(name, measure, "calibration.from_moments.find_bursts", lambda _: None)
 
 
 def weak_spectators(seeds=3, **options):
+    def rms_error(seed):
+        means = [
+            ours.expectation_value(counts, state)[0]
+            for ours, _, held_out in folds(12, seed, **options)
+            for state, counts in held_out.items()
+        ]
+        return np.sqrt(np.mean((np.array(means) - 1) ** 2))
+
     def measure():
-        return [one_split(12, seed, **options)[0][0] for seed in range(seeds)]
+        return [rms_error(seed) for seed in range(seeds)]
 
     name = "Single weak spectators: rms error on 12 qubits of Sycamore"
     compare(name, measure, "fitting.sparse_fit.with_weak_spectators", unchanged)

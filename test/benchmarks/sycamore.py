@@ -1,6 +1,5 @@
 """Held-out states of Google's Sycamore, recorded. Run: python -m test.benchmarks.sycamore"""
 
-import sys
 from collections import Counter
 
 import numpy as np
@@ -10,7 +9,7 @@ from qiskit_spam_pairs import PairCorrelatedMitigator
 
 from ..support.devices import to_bits
 from ..support.hardware import SYCAMORE_SIZES, sycamore
-from .common import averaged_matrices, integer_keys, m3_from, quietly, report
+from .common import averaged_matrices, integer_keys, m3_from, report, run_parts
 
 FOLDS = 6
 RMS_GOALS, DISTANCE_GOALS = {12: 0.025, 26: 0.039}, {12: 0.010, 20: 0.011, 26: 0.016}
@@ -29,28 +28,36 @@ def distance(distribution, states):
     return sum(abs(distribution.get(k, 0) - ideal.get(k, 0)) for k in {*distribution, *ideal}) / 2
 
 
-def one_split(size, seed, most_folds=None):
-    """Per held-out state the errors of its probability, and per fold the mixture's distances."""
+def folds(size, seed, most_folds=None):
+    """For each fold, our mitigator, the counts that it was fitted to, and those held out."""
     counts, previous = sycamore(size)
-    states, errors, covered, distances = np.array(list(counts)), [], [], []
-    folds = np.array_split(np.random.default_rng(seed).permutation(states), FOLDS)
-    for held_out in folds[:most_folds]:
+    parts = np.array_split(np.random.default_rng(seed).permutation(list(counts)), FOLDS)
+    for part in parts[:most_folds]:
+        held_out = {state: counts[state] for state in map(str, part)}
         known = {state: counts[state] for state in counts if state not in held_out}
-        ours, matrices = (
-            PairCorrelatedMitigator.from_counts(known, previous=previous),
-            product_matrices(known),
-        )
+        yield PairCorrelatedMitigator.from_counts(known, previous=previous), known, held_out
+
+
+def mixture(held_out):
+    return dict(sum(map(Counter, held_out.values()), Counter()))
+
+
+def one_split(size, seed, most_folds=None):
+    """The rms errors of the states' probabilities, ours in error bars, and the distances."""
+    errors, scores, distances = [], [], []
+    for ours, known, held_out in folds(size, seed, most_folds):
+        matrices = product_matrices(known)
         product = PairCorrelatedMitigator.from_local(LocalReadoutMitigator(matrices), shots=10**5)
         m3 = m3_from(matrices)
-        for state in map(str, held_out):
-            mean, error = ours.expectation_value(counts[state], state)
+        for state, counts in held_out.items():
+            mean, error = ours.expectation_value(counts, state)
             others = [
-                product.expectation_value(counts[state], state)[0],
-                m3.apply_correction(dict(counts[state]), range(size))[state],
+                product.expectation_value(counts, state)[0],
+                m3.apply_correction(dict(counts), range(size))[state],
             ]
             errors.append(np.array([mean, *others]) - 1)
-            covered.append(abs(mean - 1) < 1.96 * error)
-        mixed = dict(sum((Counter(counts[state]) for state in held_out), Counter()))
+            scores.append((mean - 1) / error)
+        mixed = mixture(held_out)
         projected = [
             ours.probabilities(mixed),
             product.probabilities(mixed),
@@ -59,12 +66,17 @@ def one_split(size, seed, most_folds=None):
             ),
         ]
         distances.append([distance(each, held_out) for each in projected])
-    return np.sqrt(np.mean(np.square(errors), axis=0)), np.mean(covered), np.mean(distances, axis=0)
+    return np.sqrt(np.mean(np.square(errors), axis=0)), scores, np.mean(distances, axis=0)
+
+
+def report_coverage(name, scores, goal=None):
+    share, rms = np.mean(np.abs(scores) < 1.96), np.sqrt(np.mean(np.square(scores)))
+    report(name, f"{share:.1%}; the rms miss is {rms:.2f} error bars", goal, share >= (goal or 0))
 
 
 def measure(size, seeds=3, most_folds=None):
     splits = [one_split(size, seed, most_folds) for seed in range(seeds)]
-    rms, covered, distances = map(np.array, zip(*splits, strict=True))
+    rms, scores, distances = map(np.array, zip(*splits, strict=True))
     for name, values, goal in [
         ("rms error of the prepared state's probability", rms, RMS_GOALS.get(size)),
         ("distance of the projected mixture", distances, DISTANCE_GOALS.get(size)),
@@ -72,19 +84,30 @@ def measure(size, seeds=3, most_folds=None):
         figure = f"{values.mean(axis=0).round(4)}; ours by split {values[:, 0].round(4)}"
         met = values[:, 0].mean() <= (goal or 0)
         report(f"{size} qubits, {name}: ours, product, M3", figure, goal, met)
-    report("  coverage by split", covered.round(3), 0.9, covered.mean() >= 0.9)
-    counts, previous = sycamore(size)
-    verdict = PairCorrelatedMitigator.from_counts(counts, previous=previous).verdict
-    report("  verdict", [verdict.quality, *(note for note in verdict.notes if "urst" in note)])
+    report_coverage("  coverage", scores)
+    return scores.ravel()
+
+
+def pooled(sizes=SYCAMORE_SIZES, **options):
+    scores = np.concatenate([measure(size, **options) for size in sizes])
+    report_coverage("Coverage over all sizes", scores, 0.93)
+
+
+def verdicts(sizes=SYCAMORE_SIZES, most_states=None):
+    for size in sizes:
+        counts, previous = sycamore(size)
+        known = dict(list(counts.items())[:most_states])
+        verdict = PairCorrelatedMitigator.from_counts(known, previous=previous).verdict
+        bursts = [note for note in verdict.notes if "urst" in note]
+        report(f"{size} qubits, verdict", [verdict.quality, *bursts])
 
 
 def main(tiny=False):
-    with quietly():
-        if tiny:
-            measure(12, seeds=1, most_folds=1)
-            return
-        for size in map(int, sys.argv[1:] or SYCAMORE_SIZES):
-            measure(size)
+    parts = {
+        pooled: {"sizes": [12], "seeds": 1, "most_folds": 1},
+        verdicts: {"sizes": [12], "most_states": 10},
+    }
+    run_parts(tiny, parts)
 
 
 if __name__ == "__main__":

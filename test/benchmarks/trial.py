@@ -13,6 +13,7 @@ def summarize(table):
     table = table.assign(is_warned=table["warnings"] != "")
     report("Means", f"{len(table)}, of which {table['is_warned'].mean():.1%} came with a warning")
     report("Coverage", round(table["covered"].mean(), 3))
+    report("  rms miss, in errors", round((table["score"] ** 2).mean() ** 0.5, 2))
     for column in (
         "device",
         "state",
@@ -30,12 +31,12 @@ def summarize(table):
     report("Targets missed", failures(table), "none", not failures(table))
 
 
-def whole():
-    summarize(run_trial(range(135), SIZES))
+def whole(devices=135, sizes=SIZES):
+    summarize(run_trial(range(devices), sizes))
 
 
-def chain(devices=6, size=8):
-    """A steady device, refreshed 100 times, and the parity of its all-0 state."""
+def chain(devices=6, size=8, refreshes=100):
+    """A steady device, refreshed again and again, and the parity of its all-0 state."""
     for kind in DEVICES:
         ratios = []
         for seed in range(devices // len(DEVICES)):
@@ -43,7 +44,7 @@ def chain(devices=6, size=8):
             device, errors = random_device(kind, size, rng), []
             mitigator = fit(device, design(size), BUDGETS[-1], rng)
             counts = to_counts(device.read(np.zeros((400_000, size), np.uint8), rng))
-            for _ in range(100):
+            for _ in range(refreshes):
                 mitigator = fit(device, design(size, mitigator), BUDGETS[0], rng, mitigator)
                 errors.append(mitigator.expectation_value(counts)[1])
             ratios.append(np.divide(errors, errors[0]))
@@ -54,5 +55,10 @@ def chain(devices=6, size=8):
         report("  refreshes past 1.5", f"{np.mean(ratios > 1.5):.1%}, up to {ratios.max():.1f}")
 
 
+def main(tiny=False):
+    parts = {whole: {"devices": 1, "sizes": [3]}, chain: {"devices": 3, "size": 2, "refreshes": 2}}
+    run_parts(tiny, parts)
+
+
 if __name__ == "__main__":
-    run_parts(whole, chain)
+    main()
