@@ -23,7 +23,8 @@ from .origins import Corrector, Influence, Origin, Shots, Source
 from .results import ExpectationValue
 
 MAX_VALUES = 20_000  # their matrix takes 3.2 GB
-_VALUES_AT_ONCE = 1 << 24  # of single shots, in double precision: 128 MB
+_VALUES_AT_ONCE = 1 << 21  # of single shots; more are evaluated in batches
+_FEWEST_IN_A_BATCH = 32  # so that the observables share the work of reading the shots
 _MOST_DOUBLE_PRODUCTS = 1 << 32  # beyond, single precision halves the time and keeps 6 digits
 _LIKELY_BY_CHANCE = 0.01  # equal counts that other runs repeat so often need not be the same run
 
@@ -83,17 +84,14 @@ def covariance(values: Any) -> Floats:
             gradients[corrector].add(places[rows], entries, derivatives * weights[rows])
             members[corrector].update(places.tolist())
         _, places, weights = np.hstack([uses[source] for source in group])
-        shared = _of_shots(group, influences) * np.outer(weights, weights)
-        _add_at(matrix, places.astype(np.intp), shared)
+        _add_at(matrix, places.astype(np.intp), _of_shots(group, influences, weights))
     for corrector, sums in gradients.items():
         places = np.array(sorted(members[corrector]))
         known = corrector.planner.model.uncertainty
         _add_at(matrix, places, known.covariances(sums.total()[places]))
 
     # An Estimator's error bars also allow for unseen shots. Its correlations stay as they are.
-    found_errors = np.sqrt(matrix.diagonal().clip(min=0))
-    scales = errors / np.where(found_errors > 0, found_errors, np.inf)
-    matrix *= np.outer(scales, scales)
+    matrix = _with_errors(matrix, errors)
     matrix = (matrix + matrix.T) / 2
     _mark_unknown(matrix, is_lost, members)
     np.fill_diagonal(matrix, errors**2)
@@ -142,17 +140,17 @@ def _uses_by_source(
 
 def _influence(source: Source, chosen: Ints) -> Influence:
     """Evaluated again, without the warnings that the means gave the first time."""
-    most = max(_VALUES_AT_ONCE // len(source.shots.octets), 1)
+    size = len(source.shots.octets)
+    most = max(_VALUES_AT_ONCE // size, _FEWEST_IN_A_BATCH)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SpamPairsWarning)
         if len(chosen) <= most:
             return source.influence(chosen)
-        deviations = np.empty((len(chosen), len(source.shots.octets)), np.float32)
+        is_large = len(chosen) ** 2 * size > _MOST_DOUBLE_PRODUCTS
+        deviations = np.empty((len(chosen), size), np.float32 if is_large else float)
         gradients, variances = [], []
-        for start in range(0, len(chosen), most):
-            part = source.influence(chosen[start : start + most])
-            scales = np.abs(part.deviations).max(axis=1, keepdims=True)
-            deviations[start : start + most] = part.deviations / np.where(scales, scales, 1)
+        for rows in (slice(start, start + most) for start in range(0, len(chosen), most)):
+            part = source.influence(chosen[rows]).scaled(deviations[rows])
             gradients.append(sparse.csr_array(part.gradients))
             variances.append(part.variances)
     return Influence(deviations, sparse.vstack(gradients, "csr"), np.concatenate(variances))
@@ -166,18 +164,17 @@ def _add_at(matrix: Floats, places: Ints, block: Floats) -> None:
         np.add.at(matrix, (places[:, None], places), block)
 
 
-def _of_shots(group: Sequence[Source], influences: Sequence[Influence]) -> Floats:
-    """What the same shots give these sources' V means, (V, V).
+def _of_shots(group: Sequence[Source], influences: Sequence[Influence], weights: Floats) -> Floats:
+    """What the same shots give these sources' V means, times their weights, (V, V).
 
     The correlation of two means is that of their corrected values. With twirling, what the masks
     add to each variance has the correlation of the means of single randomizations, or else of the
     masks' predicted effects.
     """
-    variances = np.nan_to_num(np.concatenate([each.variances for each in influences]))
-    correlations = _correlations(_products_over_shots(group, influences))
+    variances = np.nan_to_num(np.concatenate([each.variances for each in influences])) * weights**2
     outline = group[0].shots.outline
     if not outline.randomizations or not outline.shots:
-        return correlations * np.sqrt(np.outer(variances, variances))
+        return _with_errors(_products_over_shots(group, influences), np.sqrt(variances))
     effects, independent = [], []
     are_compared = all(
         compares_randomizations(each.shots.outline)
@@ -201,14 +198,15 @@ def _of_shots(group: Sequence[Source], influences: Sequence[Influence]) -> Float
     stacked = np.vstack([np.pad(each, [(0, 0), (0, width - each.shape[1])]) for each in effects])
     of_shots = np.sqrt(variances * np.concatenate(independent))
     of_masks = np.sqrt((variances - of_shots**2).clip(min=0))
-    between = _correlations(stacked @ stacked.T)
-    return correlations * np.outer(of_shots, of_shots) + between * np.outer(of_masks, of_masks)
+    between = _with_errors(stacked @ stacked.T, of_masks)
+    return _with_errors(_products_over_shots(group, influences), of_shots) + between
 
 
 def _products_over_shots(group: Sequence[Source], influences: Sequence[Influence]) -> Floats:
     """The sum over shots of the product of every two deviations, (V, V).
 
-    Rows in another order, as counts are beside single shots, are matched by their strings.
+    Rows in another order, as counts are beside single shots, are matched by their strings. It uses
+    up the deviations.
     """
     layouts: dict[bytes, list[int]] = defaultdict(list)
     for place, source in enumerate(group):
@@ -220,13 +218,16 @@ def _products_over_shots(group: Sequence[Source], influences: Sequence[Influence
         parts = [influences[place].deviations for place in places]
         rows = parts[0] if len(parts) == 1 else np.vstack(parts)
         weights = shots.counts / shots.counts.sum()
-        blocks.append(_gram(rows, weights))
         order += [row for place in places for row in range(starts[place], starts[place + 1])]
         if len(layouts) > 1:
             owner = distinct_rows(shots.bits())[1]
             roots = np.sqrt(np.bincount(owner, weights)).clip(min=1e-300)
             summing = sparse.csr_array((weights / roots[owner], (owner, np.arange(len(owner)))))
             by_string.append((summing @ rows.T).T)
+        if rows.dtype == np.float32 and len(rows) * rows.size <= _MOST_DOUBLE_PRODUCTS:
+            rows = rows.astype(float)
+        rows *= np.sqrt(weights).astype(rows.dtype)  # in place, since it may be large
+        blocks.append((rows @ rows.T).astype(float, copy=False))
     if len(layouts) == 1:
         return blocks[0]
     stacked, start = np.vstack(by_string), 0
@@ -237,24 +238,14 @@ def _products_over_shots(group: Sequence[Source], influences: Sequence[Influence
     return products[np.ix_(np.argsort(order), np.argsort(order))]
 
 
-def _gram(rows: Floats, weights: Floats) -> Floats:
-    """sum_y weights(y) a(y) b(y) for every two rows a and b."""
-    if len(rows) * rows.size <= _MOST_DOUBLE_PRODUCTS:
-        scaled = rows * np.sqrt(weights)
-        return scaled @ scaled.T
-    lengths = np.sqrt(np.einsum("vr,vr->v", rows, rows, dtype=float)).clip(min=1e-300)
-    scaled = np.divide(rows, lengths[:, None], out=np.empty(rows.shape, np.float32))
-    scaled *= np.sqrt(weights / weights.max()).astype(np.float32)
-    return (scaled @ scaled.T) * np.outer(lengths, lengths * weights.max())
-
-
-def _correlations(products: Floats) -> Floats:
-    """A mean whose shots all agree has only the least variance, which is its own."""
-    lengths = np.sqrt(products.diagonal())
-    inverses = 1 / np.where(lengths > 0, lengths, np.inf)
-    correlations = products * np.outer(inverses, inverses)
-    np.fill_diagonal(correlations, 1)
-    return correlations
+def _with_errors(matrix: Floats, errors: Floats) -> Floats:
+    """Scaled in place to these errors. A row of zeros is correlated with no other."""
+    lengths = np.sqrt(matrix.diagonal().clip(min=0))
+    scales = errors / np.where(lengths > 0, lengths, np.inf)
+    matrix *= scales
+    matrix *= scales[:, None]
+    np.fill_diagonal(matrix, errors**2)
+    return matrix
 
 
 def _digest(*arrays: Floats) -> bytes:

@@ -5,6 +5,7 @@ A mean keeps just enough of those to be evaluated again if ``covariance`` asks, 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -103,7 +104,8 @@ class Influence(NamedTuple):
     """How V means depend on R readings and on the calibration.
 
     Attributes:
-        deviations: Each reading's corrected value, less the mean, (V, R).
+        deviations: Each reading's corrected value, less the mean, (V, R). Each row may be in
+            units of its own.
         variances: The data's share of each mean's variance, (V,).
     """
 
@@ -116,6 +118,12 @@ class Influence(NamedTuple):
         assert found.values is not None
         deviations = np.subtract(found.values, found.means[:, None], out=found.values)
         return cls(deviations, found.gradients, found.variances)
+
+    def scaled(self, out: Floats) -> Influence:
+        """With deviations of about 1, which fit into single precision, written to ``out``."""
+        sizes = np.sqrt(np.einsum("vr,vr->v", self.deviations, self.deviations) / out.shape[1])
+        np.multiply(self.deviations, 1 / np.where(sizes > 0, sizes, 1)[:, None], out=out)
+        return self._replace(deviations=out)
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,11 +205,6 @@ def measure_with_sources(
 
 
 def _compact(influence: Influence) -> Influence:
-    deviations, gradients, variances = influence
-    if gradients.shape[0] * gradients.shape[1] > _MOST_DENSE_ENTRIES:
-        gradients = sparse.csr_array(gradients)
-    # Only the ratios within a row are used, so any units fit into single precision.
-    scales = np.abs(deviations).max(axis=1, keepdims=True)
-    return Influence(
-        (deviations / np.where(scales, scales, 1)).astype(np.float32), gradients, variances
-    )
+    if math.prod(influence.gradients.shape) > _MOST_DENSE_ENTRIES:
+        influence = influence._replace(gradients=sparse.csr_array(influence.gradients))
+    return influence.scaled(np.empty(influence.deviations.shape, np.float32))

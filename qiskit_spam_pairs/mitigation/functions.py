@@ -2,9 +2,11 @@
 
 Let x be the raw shots, c the corrected ones, and T a misreading drawn from the model. The mean of
 
-    g(c) + [g(x) - g(Tc)] + [g(x) - g(Tc) - g(Tx) + g(TTc)]
+    g(c) + [g(x) - g(Tc)] + [g(x) - g(Tc) - g(Tx) + g(TTc)] + ...
 
-is two steps of the series T^-1 = sum_k (1 - T)^k, applied to whatever the corrected shots missed.
+is the series T^-1 = sum_k (1 - T)^k, applied to whatever the corrected shots missed. Each step adds
+noise, so those after the second are taken only while they matter.
+
 It converges quickly if a few misreadings seldom change g by much. It does not on a spike: a string
 that the state holds often, and on which g stands out from its neighbours. Spikes are therefore
 taken out of g, to be corrected as projectors. See "Any function" in docs/method.md.
@@ -13,7 +15,9 @@ taken out of g, to be corrected as projectors. See "Any function" in docs/method
 from __future__ import annotations
 
 import zlib
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -34,9 +38,12 @@ _PROBES = 1 << 11, 1 << 17  # the fewest and the most shots at which the derivat
 _REPEATED = 3  # raw and corrected shots on a string; most that were seen once have 2
 _PROBES_OF_A_SPIKE = 5  # their median passes over a neighbouring spike
 _MOST_SPIKES = 512  # each costs as much as a parity of all bits
-_SIGNIFICANT = 3  # standard errors
+_MOST_STEPS = 4  # a fifth would double the noise again
+_NEGLIGIBLE_REST = 0.25  # of the error bar; such a bias takes 1% off the intervals' coverage
+# The errors by which a step must stand out from its noise: to be followed by another, and to warn.
+_WORTH_A_STEP, _SIGNIFICANT = 2, 3
 _SLOWEST_DECAY = 0.9  # of the series' steps, as far as two of them can tell
-_LEAST_CORRELATION = 1 / 3  # below it, two steps leave almost half of what was missed
+_LEAST_CORRELATION = 1 / 3  # below it, a few steps leave much of what was missed
 
 
 def shot_by_shot(readings: Readings) -> Readings:
@@ -99,30 +106,68 @@ class Simulation:
         def g(shots: Bits) -> Floats:
             return rest(readout.outputs(shots))
 
-        def at_sources(values: Floats) -> Floats:
-            """A copy of a shot is no further evidence, so it counts with its original."""
-            sums = np.bincount(self._sources, values * self._weights, len(values))
-            return sums / self._weights
-
-        raw, corrected = g(readout.raw), g(self._corrected)
-        misread = np.empty((3, self._draws, len(raw)))
-        for draw in range(self._draws):
-            once = readout.misread(self._corrected, rng)
-            # With the same random numbers, most of the noise of the last two terms cancels.
-            shared = int(rng.integers(1 << 62))
-            again = (readout.misread(x, np.random.default_rng(shared)) for x in (readout.raw, once))
-            misread[:, draw] = g(once), *map(g, again)
-        once, raw_again, twice = misread.mean(axis=1)
-        centre = corrected @ self._weights  # keeps a constant in g from following the copies
-        first = raw - centre - at_sources(once - centre)
-        second = first - (raw_again - centre) + at_sources(twice - centre)
-        values = centre + at_sources(corrected - centre) + first + second
-        self._check_convergence(raw, misread[1], first, second, values)
-
+        corrected = g(self._corrected)
+        values = self._series(g, corrected, np.random.default_rng([self._seed, 1]))
         in_given_order = np.empty(len(values))
         in_given_order[self._order] = values
         spikes = ProductSum.of_projectors(strings, heights, list(range(strings.shape[1])))
         return spikes, in_given_order, self._gradient(rest, corrected, rng)
+
+    def _series(
+        self, g: Callable[[Bits], Floats], corrected: Floats, rng: np.random.Generator
+    ) -> Floats:
+        """Each shot's share of the sum, (N,). It warns if that has not converged."""
+        weights = self._weights
+        centre = corrected @ weights  # taken out, or a constant in g would follow the copies
+
+        def at_sources(values: Floats) -> Floats:
+            """A copy of a shot is no further evidence, so it counts with its original."""
+            return np.bincount(self._sources, (values - centre) * weights, len(values)) / weights
+
+        def variance(values: Floats) -> float:
+            return float(np.mean((values - (values @ weights)[..., None]) ** 2 @ weights))
+
+        total, of_raw, gaps, sizes = centre + at_sources(corrected), [], [], []
+        for raw, again in islice(self._misread_values(g, rng), _MOST_STEPS):
+            of_raw.append(raw)
+            gaps.append(raw.mean(axis=0) - centre - at_sources(again.mean(axis=0)))
+            step = np.diff(gaps[::-1], len(gaps) - 1, axis=0)[0]  # (1 - T)^k on the first gap
+            total += step
+            sizes.append(abs(step @ weights))
+            if len(sizes) > 1:
+                error, noise = ((variance(each) / len(weights)) ** 0.5 for each in (total, step))
+                decay = min(sizes[-1] / sizes[-2] if sizes[-2] else 1, _SLOWEST_DECAY)
+                left = sizes[-1] * decay / (1 - decay)
+                if sizes[-1] <= _WORTH_A_STEP * noise or left <= _NEGLIGIBLE_REST * error:
+                    break
+
+        # Small steps prove nothing if g forgets a string once that is misread.
+        change = float(np.mean((of_raw[1] - of_raw[0]) ** 2 @ weights))
+        is_forgotten = change > (1 - _LEAST_CORRELATION) * sum(map(variance, of_raw[:2]))
+        if sizes[-1] > _SIGNIFICANT * noise and left > 2 * _NEGLIGIBLE_REST * error:
+            self._warn(
+                f"its last step moved the mean by {sizes[-1]:.2g}, and {left:.2g} may be left"
+            )
+        elif is_forgotten and np.abs(of_raw[0][0] - np.median(of_raw[0])) @ weights > error:
+            self._warn("misreadings scramble its value, so much of their effect may be left")
+        return total
+
+    def _misread_values(
+        self, g: Callable[[Bits], Floats], rng: np.random.Generator
+    ) -> Iterator[tuple[Floats, Floats]]:
+        """g(T^k x) and g(T^(k + 1) c) for k = 0, 1, ..., with a row for each draw."""
+        misread = self._readout.misread
+        once = [misread(self._corrected, rng) for _ in range(self._draws)]
+        chains = [[self._readout.raw] * self._draws, once]
+        yield g(self._readout.raw)[None], np.array(list(map(g, chains[1])))
+        while True:
+            # With the same random numbers in both chains, much of their noise cancels.
+            seeds = rng.integers(1 << 62, size=self._draws)
+            chains = [
+                list(map(misread, chain, map(np.random.default_rng, seeds))) for chain in chains
+            ]
+            raw, corrected = (np.array(list(map(g, chain))) for chain in chains)
+            yield raw, corrected
 
     def _spikes(self, function: DiagonalFunction, rng: np.random.Generator) -> tuple[Bits, Floats]:
         """Their strings, (S, outputs), and their heights, (S,).
@@ -213,34 +258,7 @@ class Simulation:
             np.add.at(parts.weak_pairs, (register, register[::-1]), twice)
         return gradient
 
-    def _check_convergence(
-        self, raw: Floats, raw_again: Floats, first: Floats, second: Floats, values: Floats
-    ) -> None:
-        """Warn if the last step is large, or if g forgets a string once that is misread.
-
-        The arguments are g(x), g(Tx) for each draw, the two steps, and their sum with g(c).
-        """
-        weights = self._weights
-
-        def variance(each: Floats) -> float:
-            return float(np.mean((each - (each @ weights)[..., None]) ** 2 @ weights))
-
-        error, noise = ((variance(each) / len(weights)) ** 0.5 for each in (values, second))
-        before, last = abs(first @ weights), abs(second @ weights)
-        decay = min(last / before if before else 1, _SLOWEST_DECAY)
-        left = last * decay / (1 - decay)
-        change = float(np.mean((raw_again - raw) ** 2 @ weights))
-        is_forgotten = change > (1 - _LEAST_CORRELATION) * (variance(raw) + variance(raw_again))
-        if last > _SIGNIFICANT * noise and left > error / 2:
-            finding = (
-                f"its last step moved the mean by {last:.2g}, and about {left:.2g} may be left"
-            )
-        elif is_forgotten and np.abs(raw - np.median(raw)) @ weights > error:
-            finding = (
-                "misreadings change its value in most shots, so much of their effect may be left"
-            )
-        else:
-            return
+    def _warn(self, finding: str) -> None:
         warn(
             f"The correction of a function of {len(self._readout.asked)} qubits has not converged: "
             f"{finding}. The error bar does not include that. Write the function as I/Z/0/1 "

@@ -51,8 +51,9 @@ class Block:
             model, qubits
         )
         self.context = tuple(sorted({q for f in self.factors for q in f.scope} - set(qubits)))
-        self._scope = np.array(self.qubits + self.context)
-        self._powers = (1 << np.arange(len(self._scope))).astype(np.float32)
+        self._scope = self.qubits + self.context
+        self.size = 1 << len(self._scope)  # its number of cells
+        self._powers = 1 << np.arange(len(self._scope), dtype=np.min_scalar_type(self.size - 1))
         self._links: dict[Factor, tuple[Ints, Ints, Ints, Floats]] = {}
 
     @cached_property
@@ -73,7 +74,7 @@ class Block:
 
     def cells_of(self, bits: Bits) -> Ints:
         """The qubits and then the context of each of S strings, (n, S), read as a number."""
-        return (self._powers @ bits.take(self._scope, axis=0)).astype(np.intp)
+        return np.einsum("b,bs->s", self._powers, bits.take(self._scope, axis=0)).astype(np.intp)
 
     def derivatives(self, values: Floats, qubits: Collection[int]) -> tuple[Ints, Gradients]:
         """-g^T dT/dk for a table g that depends on these qubits, and for E entries k of a gradient.
@@ -101,8 +102,8 @@ class Block:
     def _links_of(self, factor: Factor) -> tuple[Ints, Ints, Ints, Floats]:
         """The entries that a factor depends on, and its signed derivatives: row, cell, value."""
         if factor not in self._links:
-            every = np.arange(1 << len(self._scope))
-            bits = [(self.qubits + self.context).index(qubit) for qubit in factor.scope]
+            every = np.arange(self.size)
+            bits = [self._scope.index(qubit) for qubit in factor.scope]
             own_cells = encode(decode(every, len(self._scope)), bits)
             entries = factor.parameters
             applies = own_cells & factor.masks[:, None] == factor.patterns[:, None]

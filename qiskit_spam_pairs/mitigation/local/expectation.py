@@ -16,11 +16,12 @@ value never depends on which others are evaluated with it. See "Blocks" in docs/
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from ...bits import Bits, Floats, Ints, encode
 from ...model.readout_model import ReadoutModel
@@ -34,6 +35,7 @@ _MOST_HALF_VALUES = 1 << 22  # 32 MB; with more halves than fit, the chunks get 
 _CACHED_TERMS = 512  # a sweep asks for the same terms again; each takes up to 100 kB
 _CACHED_PLANS = 32  # and for the same observables, in each of a Hamiltonian's bases
 _ROUNDING = 1e-10  # a table that changes by a smaller share with a bit does not depend on it
+_MOST_JOINT_CELLS = 1 << 12  # of two blocks together; their histogram then takes 64 kB
 _MATRIX_GAIN = 16  # an inner product is about so many times quicker as part of a matrix product
 
 
@@ -67,19 +69,55 @@ class _Shots:
         self.bits, self.weights = bits, weights[: 1 + model.uncertainty.has_slopes]
         self.shifts = shifts_at(model.weak, bits, np.arange(model.size), outside, inverse=True)
         self._cells: dict[Block, Ints] = {}
-        self._histograms: dict[Block, Floats] = {}
 
     def cells(self, block: Block) -> Ints:
         if block not in self._cells:
             self._cells[block] = block.cells_of(self.bits)
         return self._cells[block]
 
-    def histogram(self, block: Block) -> Floats:
-        """The sum of the weights in each cell, (w, cells)."""
-        if block not in self._histograms:
-            cells, size = self.cells(block), 1 << len(block.qubits + block.context)
-            self._histograms[block] = np.array([np.bincount(cells, w, size) for w in self.weights])
-        return self._histograms[block]
+
+class _Histograms:
+    """The weights of ``_Shots``, summed by the cells of single blocks and of pairs of blocks.
+
+    A mean's derivative by a table's value is the weight of that cell times the term's other factor.
+    Here the factor is a table as read, which is close enough for an error bar. The two weights are
+    the parts of one complex number, so that a single pass over the shots sums both.
+    """
+
+    def __init__(self, alone: Iterable[Block], products: Iterable[tuple[_Table, _Table]]) -> None:
+        self._sums: dict[tuple[Block, Block | _Table | None], Floats] = {}
+        for first, second in products:
+            if first.block.size * second.block.size > _MOST_JOINT_CELLS:
+                self._sums[first.block, second] = np.zeros(first.block.size, complex)
+                self._sums[second.block, first] = np.zeros(second.block.size, complex)
+            elif (second.block, first.block) not in self._sums:
+                shape = first.block.size, second.block.size
+                self._sums[first.block, second.block] = np.zeros(shape, complex)
+        self._holders = {key[0]: key for key in self._sums if isinstance(key[1], Block)}
+        for block in set(alone).difference(self._holders):
+            self._sums[block, None] = np.zeros(block.size, complex)
+
+    def add(self, shots: _Shots) -> None:
+        weights = shots.weights[0] + 1j * shots.weights[-1]
+        for (block, other), sums in self._sums.items():
+            cells, own = shots.cells(block), weights
+            if isinstance(other, Block):
+                cells = cells * other.size + shots.cells(other)
+            elif other is not None:
+                own = weights * other.values.take(shots.cells(other.block))
+            np.add.at(sums.ravel(), cells, own)
+
+    def of(self, block: Block, factor: _Table | None = None) -> Floats:
+        """The sums in each of a block's cells, times another block's table, (cells,)."""
+        if (sums := self._sums.get((block, factor))) is None:
+            if factor is None:
+                sums = self._sums[self._holders[block]].sum(axis=1)
+            elif (block, factor.block) in self._sums:
+                sums = self._sums[block, factor.block] @ factor.values
+            else:
+                sums = factor.values @ self._sums[factor.block, block]
+            self._sums[block, factor] = sums
+        return sums
 
 
 class _Table:
@@ -110,18 +148,19 @@ class _Table:
         return (self.diagonal @ (self.block.inverse * (bit[:, None] != bit))).ravel()
 
     def add_gradients(self, owners: Ints | int, by_value: Floats, gradients: GradientSums) -> None:
-        """``by_value`` is the derivative of each of m means by each value, (w, cells, m).
+        """``by_value`` is the derivative of each of m means by each value, (cells, m).
 
-        By the model's entry k, g moves by -g^T (dT/dk) T^-1. The second of the w is weighted by
-        each reading's number of ones.
+        Its imaginary part is weighted by each reading's number of ones. By the model's entry k, g
+        moves by -g^T (dT/dk) T^-1.
         """
-        inverse, count = self.block.inverse, by_value.shape[2]
-        prepared = inverse @ by_value[0].reshape(len(inverse), -1, count)
+        inverse, count, plain = self.block.inverse, by_value.shape[1], by_value.real.copy()
+        prepared = inverse @ plain.reshape(len(inverse), -1, count)
         entries, derivatives = self._derivatives
         gradients.add(owners, entries[:, None], derivatives @ prepared.reshape(-1, count))
         if self._weak_derivatives is not None:
             entries, derivatives = self._weak_derivatives
-            gradients.add(owners, entries[:, None], derivatives @ by_value.reshape(-1, count))
+            both = np.concatenate([plain, by_value.imag])[: derivatives.shape[1]]
+            gradients.add(owners, entries[:, None], derivatives @ both)
 
     @cached_property
     def _derivatives(self) -> tuple[Ints, Gradients]:
@@ -189,7 +228,7 @@ class _Product:
     def with_derivatives(
         self, shots: _Shots, owner: int, coefficient: float, gradients: GradientSums
     ) -> tuple[Floats, Floats]:
-        """g, (r,), and the derivatives of the term's mean by the tables' values, (w, cells).
+        """g, (r,), and the derivatives of the term's mean by the tables' values, as in ``_Table``.
 
         Those by the links between blocks are added to ``gradients``.
         """
@@ -198,7 +237,7 @@ class _Product:
         if fields is not None:
             self._add_link_gradient(fields, weights[0], owner, gradients)
         sums = [np.bincount(cells.ravel(), (w / factors).ravel(), self.starts[-1]) for w in weights]
-        return corrected, np.array(sums)
+        return corrected, sums[0] + 1j * sums[-1]
 
     def _evaluate(self, shots: _Shots) -> tuple[Floats, Floats, Ints, Floats, Fields | None]:
         """g; g without the set D's part; each table's places and values, (m, r); the fields."""
@@ -276,7 +315,7 @@ class _Pairs:
     Attributes:
         owners, coefficients: Each term's observable and its c, (T,).
         ends: The places of its halves in ``halves``, (2, T).
-        partners: For each block, the halves that its tables are multiplied with.
+        meetings: Two halves for each way in which ``_Histograms`` must sum the weights.
     """
 
     def __init__(self, partition: Partition, terms: Sequence[tuple[int, float, _Table, _Table]]):
@@ -285,13 +324,17 @@ class _Pairs:
         self.halves: list[_Table] = list(dict.fromkeys(sides[0] + sides[1]))
         place = {table: index for index, table in enumerate(self.halves)}
         self.ends = np.array([[place[table] for table in side] for side in sides])
-        own, others = self.ends.ravel(), self.ends[::-1].ravel()
-        # For each half, where it stands in `own`.
+        # For each half, where it stands in `ends.ravel()`.
+        own = self.ends.ravel()
         self._uses = np.split(np.argsort(own, kind="stable"), np.bincount(own).cumsum()[:-1])
-        by_block: dict[Block, set[int]] = defaultdict(set)
-        for table, uses in zip(self.halves, self._uses, strict=True):
-            by_block[table.block].update(others[uses].tolist())
-        self.partners = {block: np.array(sorted(each)) for block, each in by_block.items()}
+        self.meetings = list(
+            {
+                (a.block, b.block)
+                if a.block.size * b.block.size <= _MOST_JOINT_CELLS
+                else (a, b): (a, b)
+                for a, b in zip(*sides, strict=True)
+            }.values()
+        )
 
         model, known = partition.model, partition.model.uncertainty
         self._is_weak = known.pair_variances is not None or partition.weak_between_blocks.any()
@@ -328,25 +371,12 @@ class _Pairs:
             gradients.add(self.owners[self._term_of], self._entries, -np.array([sums, sums]))
         return np.bincount(self._term_of, sums * self._strengths, len(self.owners))
 
-    def by_cell(self, shots: _Shots, halves: Floats) -> dict[Block, Floats]:
-        """The weighted sum of a block's partners in each of its cells, (partners, w, cells).
-
-        That is the derivative by the values of any table of this block.
-        """
-        weighted, sums = halves[:, None] * shots.weights, {}
-        for block, partners in self.partners.items():
-            cells, size = shots.cells(block), 1 << len(block.qubits + block.context)
-            sums[block] = np.array(
-                [[np.bincount(cells, w, size) for w in weighted[each]] for each in partners]
-            )
-        return sums
-
-    def add_gradients(self, by_cell: dict[Block, Floats], gradients: GradientSums) -> None:
+    def add_gradients(self, histograms: _Histograms, gradients: GradientSums) -> None:
         others = self.ends[::-1].ravel()
         for table, uses in zip(self.halves, self._uses, strict=True):
             terms = uses % len(self.owners)
-            sums = by_cell[table.block][self.partners[table.block].searchsorted(others[uses])]
-            by_value = sums.transpose(1, 2, 0) * self.coefficients[terms]
+            sums = [histograms.of(table.block, self.halves[each]) for each in others[uses].tolist()]
+            by_value = np.array(sums).T * self.coefficients[terms]
             table.add_gradients(self.owners[terms], by_value, gradients)
 
 
@@ -366,15 +396,17 @@ class _Plan:
             else:
                 self._products[owner].append((coefficient, local.product(*tables)))
         self._pairs = _Pairs(local.partition, pairs) if pairs else None
-        self._pairs_of: dict[int, list[int]] = defaultdict(list)
-        for term, (owner, *_) in enumerate(pairs):
-            self._pairs_of[owner].append(term)
+        self._pairs_of: dict[int, list[tuple[float, int, int]]] = defaultdict(list)
+        ends = self._pairs.ends.T.tolist() if self._pairs else []
+        for (owner, coefficient, _, _), (first, second) in zip(pairs, ends, strict=True):
+            self._pairs_of[owner].append((coefficient, first, second))
         self._sums = {*self._singles, *self._products}
         self._sums.update(owner for owner, terms in self._pairs_of.items() if len(terms) > 1)
         # The terms that are an observable by themselves, and so need no values of single shots.
         self._lone = np.array([t for t, (owner, *_) in enumerate(pairs) if owner not in self._sums])
 
         alone = [table for each in self._singles.values() for _, table in each]
+        self._single_blocks = {table.block for table in alone}
         alone += self._pairs.halves if self._pairs else []
         self._alone = {t: local.product(t) for t in alone if t.context or local.has_shifts}
 
@@ -386,19 +418,18 @@ class _Plan:
         values = np.zeros((count, size)) if keeps_values else None
         means, squares, of_weak_pairs = np.zeros((3, count))
         by_value: dict[tuple[int, _Table], Floats] = defaultdict(float)  # type: ignore[arg-type]
-        by_cell: dict[Block, Floats] = defaultdict(float)  # type: ignore[arg-type]
+        histograms = _Histograms(self._single_blocks, pairs.meetings if pairs else ())
         summed = self._sums.union(self._pairs_of) if keeps_values else self._sums
         step = min(_CHUNK, _MOST_HALF_VALUES // len(pairs.halves)) if pairs else _CHUNK
         for rows in (slice(start, start + step) for start in range(0, size, step)):
             added = None if outside is None else outside[..., rows]
             shots = _Shots(self._model, bits[:, rows], weights[:, rows], added)
             shares = shots.weights[0]
+            histograms.add(shots)
             halves = np.empty((len(pairs.halves) if pairs else 0, len(shares)))
             if pairs:
                 for row, table in zip(halves, pairs.halves, strict=True):
-                    row[:] = self._values_of(table, shots)
-                for block, sums in pairs.by_cell(shots, halves).items():
-                    by_cell[block] += sums
+                    self._values_of(table, shots, row)
                 np.add.at(of_weak_pairs, pairs.owners, pairs.weak_part(shots, gradients))
             if pairs and len(self._lone) and not keeps_values:
                 owners, ends = pairs.owners[self._lone], pairs.ends[:, self._lone]
@@ -411,9 +442,12 @@ class _Plan:
                 means[owner] += total @ shares
                 squares[owner] += (total * shares) @ total
         if pairs:
-            pairs.add_gradients(by_cell, gradients)
+            pairs.add_gradients(histograms, gradients)
+        for owner, singles in self._singles.items():
+            for coefficient, table in singles:
+                by_value[owner, table] += coefficient * histograms.of(table.block)
         for (owner, table), sums in by_value.items():
-            table.add_gradients(owner, sums[..., None], gradients)
+            table.add_gradients(owner, sums[:, None], gradients)
         if values is not None and of_weak_pairs.any():
             values += of_weak_pairs[:, None]
         spreads = np.maximum(squares - means**2, 0)
@@ -428,27 +462,25 @@ class _Plan:
         by_value: dict[tuple[int, _Table], Floats],
         gradients: GradientSums,
     ) -> None:
-        """Add one observable's values to ``total``, and its derivatives to the last two."""
-        if pairs := self._pairs:
-            for term in self._pairs_of.get(owner, ()):
-                product = halves[pairs.ends[0, term]] * halves[pairs.ends[1, term]]
-                product *= pairs.coefficients[term]
-                total += product
+        """Add one observable's values to ``total``, and its products' derivatives to the rest."""
+        scratch = np.empty(len(total))
+        for coefficient, first, second in self._pairs_of.get(owner, ()):
+            daxpy(np.multiply(halves[first], halves[second], out=scratch), total, a=coefficient)
         for coefficient, table in self._singles.get(owner, ()):
-            total += coefficient * self._values_of(table, shots)
-            by_value[owner, table] += coefficient * shots.histogram(table.block)
+            daxpy(self._values_of(table, shots, scratch), total, a=coefficient)
         for coefficient, product in self._products.get(owner, ()):
             corrected, sums = product.with_derivatives(shots, owner, coefficient, gradients)
             total += coefficient * corrected
             for table, first, last in zip(
                 product.tables, product.starts, product.starts[1:], strict=False
             ):
-                by_value[owner, table] += sums[:, first:last]
+                by_value[owner, table] += sums[first:last]
 
-    def _values_of(self, table: _Table, shots: _Shots) -> Floats:
+    def _values_of(self, table: _Table, shots: _Shots, out: Floats) -> Floats:
         if table in self._alone:
-            return self._alone[table].values(shots)
-        return table.values.take(shots.cells(table.block))
+            out[:] = self._alone[table].values(shots)
+            return out
+        return table.values.take(shots.cells(table.block), out=out, mode="wrap")  # skips a copy
 
 
 class LocalExpectation:
