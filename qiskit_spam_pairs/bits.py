@@ -17,6 +17,7 @@ Ints: TypeAlias = NDArray[Any]
 Flags: TypeAlias = NDArray[np.bool_]
 
 _ROWS_AT_ONCE = 1 << 13  # keeps the copy in single precision within the processor's cache
+_ROWS_TO_TRANSPOSE = 1 << 11  # likewise
 _FEW_BITS = 1 << 16  # up to here, one product is quicker than packing
 _POWERS = 2.0 ** np.arange(53)  # all that a double holds exactly
 
@@ -35,7 +36,11 @@ class Tally:
     @cached_property
     def by_column(self) -> Bits:
         """The bits, with one row for each column."""
-        return np.ascontiguousarray(self.bits.T)
+        columns = np.empty(self.bits.shape[::-1], self.bits.dtype)
+        for start in range(0, len(self.bits), _ROWS_TO_TRANSPOSE):
+            rows = slice(start, start + _ROWS_TO_TRANSPOSE)
+            columns[:, rows] = self.bits[rows].T
+        return columns
 
     def select(self, columns: Sequence[int]) -> Tally:
         if list(columns) == list(range(self.bits.shape[1])):

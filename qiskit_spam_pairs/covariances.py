@@ -91,7 +91,7 @@ def covariance(values: Any) -> Floats:
         _add_at(matrix, places, known.covariances(sums.total()[places]))
 
     # An Estimator's error bars also allow for unseen shots. Its correlations stay as they are.
-    matrix = _with_errors(matrix, errors)
+    matrix = _with_errors(matrix, errors)  # and a NaN spreads over its row and its column
     matrix = (matrix + matrix.T) / 2
     _mark_unknown(matrix, is_lost, members)
     np.fill_diagonal(matrix, errors**2)
@@ -304,7 +304,7 @@ def _are_the_same(first: Shots, second: Shots) -> bool | None:
         # Single shots have an order, which chance does not repeat unless they all agree.
         is_repeated = np.array_equal(first.octets, second.octets)
         return bool(is_repeated and (first.octets != first.octets[0]).any())
-    return False if first.call == second.call else None
+    return False if first.call is second.call else None
 
 
 def _representatives(correctors: Sequence[Corrector]) -> dict[Corrector, Corrector]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import TYPE_CHECKING, Any, overload
-from uuid import uuid4
 
 import numpy as np
 from qiskit.primitives import BitArray
@@ -250,7 +249,7 @@ class CorrectingMethods(BaseReadoutMitigator):
         """
         options = read_options(method, absent_neighbors)
         batch, is_single = self._read_counts(data, qubits, clbits, shots)
-        given, call, results = [data] if is_single else data, uuid4().int, []
+        given, call, results = [data] if is_single else data, object(), []
         for readings, counts, own in zip(
             batch, given, one_for_each(diagonal, len(batch), is_single), strict=True
         ):
@@ -488,7 +487,7 @@ class CorrectingMethods(BaseReadoutMitigator):
             [observable_of_pub(each, pub, clbits is not None) for each in _flat(own)]
             for pub, own in zip(pubs, diagonals, strict=True)
         ]
-        call, results = uuid4().int, []
+        call, results = object(), []
         for (pub, points), own, listed in zip(
             _points_by_pub(pubs, progress), diagonals, observables, strict=True
         ):

@@ -97,8 +97,10 @@ def parse_diagonal(diagonal: Any, width: int) -> ProductSum | DiagonalFunction:
         diagonal = "Z" * width
     if isinstance(diagonal, str):
         diagonal = {diagonal: 1.0}
-    if isinstance(diagonal, Pauli | SparsePauliOp):
-        return _from_paulis(SparsePauliOp(diagonal), width)
+    if isinstance(diagonal, Pauli):
+        diagonal = SparsePauliOp(diagonal)
+    if isinstance(diagonal, SparsePauliOp):
+        return _from_paulis(diagonal, width)
     if isinstance(diagonal, SparseObservable):
         return _from_sparse_observable(diagonal, width)
     if isinstance(diagonal, Mapping):
@@ -133,9 +135,8 @@ def _from_paulis(operator: SparsePauliOp, width: int) -> ProductSum:
     _require_width(operator.num_qubits, width)
     if operator.paulis.x.any():
         operator = operator.simplify(atol=0, rtol=0)
-    off_diagonal = np.flatnonzero(operator.paulis.x.any(axis=1))
-    if len(off_diagonal):
-        raise _not_diagonal(f"The term {operator.paulis[off_diagonal[0]]}")
+        if len(off_diagonal := np.flatnonzero(operator.paulis.x.any(axis=1))):
+            raise _not_diagonal(f"The term {operator.paulis[off_diagonal[0]]}")
     return ProductSum(operator.paulis.z.astype(np.uint8), _real(operator.coeffs))
 
 
@@ -168,8 +169,7 @@ def _from_mapping(terms: Mapping[Any, Any], width: int) -> ProductSum:
         if not set(label) <= set(OPERATOR_LETTERS):
             raise SpamPairsError(f"The diagonal {label!r:.80} may hold only I, Z, 0 and 1.")
         _require_width(len(label), width)
-    operators = [[OPERATOR_LETTERS.index(letter) for letter in label[::-1]] for label in labels]
-    return ProductSum(np.array(operators, dtype=np.uint8), values)
+    return ProductSum.of_labels([label[::-1] for label in labels], values)
 
 
 def _is_number(label: str) -> bool:
@@ -226,7 +226,8 @@ def _real(values: Any, length: int | None = None) -> Floats:
             f"The diagonal's values must be real numbers ({error}). Pass a string, an array, a "
             "dict, a callable, or a SparsePauliOp with its parameters bound."
         ) from error
-    if not np.isfinite(array).all() or (abs(array.imag) > 1e-12 * np.maximum(1, abs(array))).any():
+    is_complex = array.imag.any() and (abs(array.imag) > 1e-12 * np.maximum(1, abs(array))).any()
+    if is_complex or not np.isfinite(array).all():
         raise SpamPairsError(
             "The diagonal's values must be finite and real, as an observable's are."
         )

@@ -258,11 +258,12 @@ class Uncertainty:
         entries = [np.zeros(0, np.intp)]
         derivatives = [np.zeros((0, 1 + self.has_slopes, len(cells)))]
         if self.has_slopes:
-            is_one = cells & masks > 0
-            by_own_bit = (changes[:, None] * np.stack([~is_one, is_one], 1)).reshape(-1, len(cells))
+            by_slope = np.empty((len(bits), 2, 2, len(cells)))  # qubit, its value, power of N
+            by_slope[:, 1, 1] = -changes * (cells & masks > 0)
+            by_slope[:, 0, 1] = -changes - by_slope[:, 1, 1]
+            by_slope[:, :, 0] = -self.centres[places, :, None] * by_slope[:, :, 1]
             entries.append(self.entries.slopes[places].ravel())
-            constant = self.centres[places].reshape(-1, 1) * by_own_bit
-            derivatives.append(np.stack([constant, -by_own_bit], 1))
+            derivatives.append(by_slope.reshape(-1, 2, len(cells)))
         if self.pair_variances is not None:
             first, second = self.pair_variances[places[:, None], places].nonzero()
             both = values[cells ^ masks[first] ^ masks[second]] - here
@@ -283,6 +284,5 @@ class Uncertainty:
             for start in range(0, len(seen), _CELLS_AT_ONCE):
                 cells = seen[start : start + _CELLS_AT_ONCE]
                 entries, derivatives = self.weak_derivatives(places, bits, values, cells)
-                gradient[entries] += np.tensordot(
-                    derivatives, weights[: 1 + self.has_slopes, cells]
-                )
+                flat = weights[: 1 + self.has_slopes, cells].ravel()
+                gradient[entries] += derivatives.reshape(len(entries), len(flat)) @ flat

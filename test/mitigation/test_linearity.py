@@ -2,12 +2,14 @@
 
 import json
 from collections import Counter
+from itertools import combinations
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 from qiskit_spam_pairs import PairCorrelatedMitigator
-from qiskit_spam_pairs.mitigation.local import blocks
+from qiskit_spam_pairs.mitigation.local import blocks, expectation
 from qiskit_spam_pairs.mitigator import calibration_of
 
 from ..support.devices import to_counts
@@ -50,7 +52,8 @@ def test_terms_together_apart_and_in_a_list(linked, device, kind, method, rng):
     counts, terms = sample(device, kind, rng), random_terms(rng, 4 if method == "exact" else 12)
     whole = linked.expectation_value(counts, terms, method=method)
     listed = linked.expectation_value(counts, list(terms), method=method)
-    assert listed[:2] == [linked.expectation_value(counts, t, method=method) for t in [*terms][:2]]
+    alone = [linked.expectation_value(counts, t, method=method) for t in [*terms][:2]]
+    assert np.array(listed[:2]) == pytest.approx(np.array(alone), rel=1e-10)
     # The exact method solves each request's own neighbourhood, and weak slopes reach across those.
     tolerance = 3e-4 if method == "exact" else 1e-12
     assert whole[0] == pytest.approx(np.array(listed)[:, 0] @ [*terms.values()], abs=tolerance)
@@ -132,7 +135,34 @@ def test_each_source_moves_the_mean_as_far_as_its_error_bar_says(linked, device,
 
 
 def test_a_list_of_observables_shares_its_blocks(linked, device, monkeypatch, rng):
-    mitigator, inverted = PairCorrelatedMitigator(**linked.settings), []
-    monkeypatch.setattr(blocks, "invert", lambda matrix, *_: inverted.append(matrix))
-    values = mitigator.expectation_value(sample(device, "W", rng), list(random_terms(rng, 65)))
-    assert (len(values), inverted) == (65, [])
+    mitigator, counts = PairCorrelatedMitigator(**linked.settings), sample(device, "W", rng)
+    monkeypatch.setattr(blocks, "invert", invert := Mock(wraps=blocks.invert))
+    values = mitigator.expectation_value(counts, list(random_terms(rng, 65)))
+    assert (len(values), invert.call_count) == (65, 0)
+    mitigator.expectation_value(
+        dict.fromkeys(["00", "11"], 9), "ZZ", [0, 5], method="local"
+    )  # other blocks
+    assert invert.call_count
+
+
+@pytest.mark.parametrize("block_size", [2, 4])
+def test_all_pairs_together_are_each_alone_and_the_exact_ones(
+    linked, device, block_size, monkeypatch, rng
+):
+    monkeypatch.setattr(blocks, "_MAX_BLOCK_QUBITS", block_size)
+    monkeypatch.setattr(expectation, "_MOST_JOINT_CELLS", 200)
+    monkeypatch.setattr(expectation, "_CHUNK", 100)
+    mitigator, counts = PairCorrelatedMitigator(**linked.settings), sample(device, "domains", rng)
+    counts = {key: count * 100 for key, count in counts.items()}  # the calibration's error counts
+    labels = [
+        "I" * i + rng.choice(list("ZZ0")) + "I" * (j - i - 1) + "Z" + "I" * (SIZE - 1 - j)
+        for i, j in combinations(range(SIZE), 2)
+    ]
+    together = mitigator.expectation_value(counts, labels, method="local")
+    for label, value in list(zip(labels, together, strict=True))[::4]:
+        alone, exact = (
+            mitigator.expectation_value(counts, label, method=m) for m in ("local", "exact")
+        )
+        assert value == pytest.approx(alone, rel=1e-10)
+        assert value[0] == pytest.approx(exact[0], abs=value.cut_error + 2e-4)
+        assert value[1] == pytest.approx(exact[1], rel=0.05)

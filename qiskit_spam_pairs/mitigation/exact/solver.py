@@ -108,15 +108,13 @@ class ExactSolver:
 
     def gradient(self, factor: Factor, by_reading: Floats, prepared: Floats) -> Floats:
         """-g^T (dT / d cell) q, where g = T^-T O and q = T^-1 p."""
-        size = self.model.size
-        shape = (2,) * size
-        differences = by_reading.reshape(shape)
+        size, differences = self.model.size, by_reading
         for qubit in factor.targets:
-            differences = np.diff(differences, axis=size - 1 - qubit)
+            halves = differences.reshape(-1, 2, 1 << qubit)
+            differences = (halves[:, 1:] - halves[:, :1]).repeat(2, axis=1)
         # The first chain is T itself, or T_mean, which is close enough for an error bar.
-        slopes = apply_steps(
-            self._chains[0][1], np.broadcast_to(differences, shape).ravel(), transposed=True
-        )
+        slopes = apply_steps(self._chains[0][1], differences.ravel(), transposed=True)
+        shape = (2,) * size
         kept = [size - 1 - qubit for qubit in reversed(factor.scope)]
         by_cell = np.einsum((slopes * prepared).reshape(shape), range(size), kept).ravel()
         own_ones = np.bitwise_count(np.arange(len(by_cell)) % (1 << len(factor.targets)))

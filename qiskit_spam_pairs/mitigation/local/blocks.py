@@ -14,11 +14,11 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ...bits import Bits, Floats, Ints, decode, encode
+from ...bits import Bits, Floats, Ints, all_states, encode
 from ...model.dense import columns
 from ...model.factor import Factor
 from ...model.links import (
@@ -38,6 +38,7 @@ from ..exact.contraction import states_of
 _MAX_BLOCK_QUBITS = 8  # a matrix of 256 x 256 is inverted in a few milliseconds
 _MAX_TABLE_BITS = 14  # 2k + c; the tables of a whole chip then stay in the processor's cache
 _MAX_CLUSTER_TABLE_BITS = 16  # keeping a cluster whole is worth a larger table
+_CACHED_SCOPES = 256  # most blocks have the same few
 _PAIR_WEIGHT = 8  # a cut pair harms about as much as a cut spectator of this many times its size
 _CLUSTER_WEIGHT = 20  # a cut cluster is lost whole, while a cut pair errs only at second order
 
@@ -102,9 +103,8 @@ class Block:
     def _links_of(self, factor: Factor) -> tuple[Ints, Ints, Ints, Floats]:
         """The entries that a factor depends on, and its signed derivatives: row, cell, value."""
         if factor not in self._links:
-            every = np.arange(self.size)
             bits = [self._scope.index(qubit) for qubit in factor.scope]
-            own_cells = encode(decode(every, len(self._scope)), bits)
+            own_cells = _cells_within(len(self._scope), tuple(bits))
             entries = factor.parameters
             applies = own_cells & factor.masks[:, None] == factor.patterns[:, None]
             scales = factor.scales
@@ -116,6 +116,12 @@ class Block:
             is_odd = np.bitwise_count(own_cells[cells] % (1 << len(factor.targets))) % 2
             self._links[factor] = entries, rows, cells, np.where(is_odd, -1, 1) * scales[rows]
         return self._links[factor]
+
+
+@lru_cache(_CACHED_SCOPES)
+def _cells_within(width: int, bits: tuple[int, ...]) -> Ints:
+    """For each number of so many bits, the number that some of those bits form."""
+    return encode(all_states(width), bits)
 
 
 class Partition:

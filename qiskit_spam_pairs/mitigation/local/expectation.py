@@ -16,8 +16,9 @@ value never depends on which others are evaluated with it. See "Blocks" in docs/
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from functools import cached_property, lru_cache
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cache, cached_property, lru_cache
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -511,7 +512,7 @@ class LocalExpectation:
         plan = self._plan(*(array.tobytes() for array in arrays), sums.count)
         return plan.evaluate(bits, weights, outside, keeps_values)
 
-    def tables_of(self, sums: Sums) -> list[tuple[int, float, list[_Table]]]:
+    def tables_of(self, sums: Sums) -> Iterator[tuple[int, float, list[_Table]]]:
         """Each term's observable, coefficient and tables.
 
         An observable's terms within one block share a table, unless weak slopes act on each in
@@ -521,26 +522,23 @@ class LocalExpectation:
         # With the qubits in the order of the blocks, a table's key is a slice of a term's row.
         ordered = sums.operators[:, [qubit for block in blocks for qubit in block.qubits]]
         starts = np.cumsum([0] + [len(block.qubits) for block in blocks]).tolist()
-        touched = np.maximum.reduceat(ordered, starts[:-1], axis=1).nonzero()
-        text, keys = ordered.tobytes(), [list[tuple[Block, bytes]]() for _ in ordered]
-        for term, block in zip(*(each.tolist() for each in touched), strict=True):
-            row = term * model.size
-            keys[term].append((blocks[block], text[row + starts[block] : row + starts[block + 1]]))
+        is_touched = np.maximum.reduceat(ordered, starts[:-1], axis=1) > 0
+        text, touched = ordered.tobytes(), iter(is_touched.nonzero()[1].tolist())
 
-        may_share = (np.bincount(sums.owners) > 1).tolist()
+        is_sum = (np.bincount(sums.owners) > 1).tolist()
         shared: dict[tuple[int, Block], Floats] = defaultdict(float)  # type: ignore[arg-type]
-        table, terms = lru_cache(None)(self.table), []
-        for owner, value, own in zip(
-            sums.owners.tolist(), sums.coefficients.tolist(), keys, strict=True
-        ):
-            if len(own) == 1 and may_share[owner] and not self.has_shifts:
-                shared[owner, own[0][0]] += value * _diagonal(own[0][1])
+        table = cache(self.table)  # more tables than `self.table` keeps must still be made once
+        terms = sums.owners.tolist(), sums.coefficients.tolist(), is_touched.sum(axis=1).tolist()
+        for term, (owner, value, count) in enumerate(zip(*terms, strict=True)):
+            row = text[term * model.size : (term + 1) * model.size]
+            keys = [(blocks[b], row[starts[b] : starts[b + 1]]) for b in islice(touched, count)]
+            if count == 1 and is_sum[owner] and not self.has_shifts:
+                shared[owner, keys[0][0]] += value * _diagonal(keys[0][1])
             else:
-                terms.append((owner, value, [table(*key) for key in own]))
+                yield owner, value, [table(*key) for key in keys]
         for (owner, block), diagonal in shared.items():
             nothing = np.zeros(len(block.qubits), np.uint8)
-            terms.append((owner, 1.0, [_Table(model, block, nothing, diagonal)]))
-        return terms
+            yield owner, 1.0, [_Table(model, block, nothing, diagonal)]
 
     def are_linked(self, first: _Table, second: _Table) -> bool:
         """Whether one depends on a qubit of the other, or a named pair has a qubit in each."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
-from uuid import uuid4
 
 import numpy as np
 from qiskit.primitives import DataBin, PubResult
@@ -56,7 +55,7 @@ class PubShots:
     def __init__(
         self, terms: Terms, results: Sequence[Sequence[PubResult]], corrector: Corrector | None
     ) -> None:
-        self.terms, self.corrector, self._call = terms, corrector, uuid4().int
+        self.terms, self.corrector, self._call = terms, corrector, object()
         self._results = [[_own_register(result) for result in own] for own in results]
         self.counts = [[result.data[REGISTER].num_shots for result in own] for own in results]
         dead = () if corrector is None else corrector.calibration.verdict.dead_qubits

@@ -3,21 +3,25 @@
 import copy
 import itertools
 import pickle
+import re
 import warnings
 from functools import partial
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
 from qiskit.quantum_info import PauliList, SparsePauliOp
+from qiskit.transpiler import InstructionProperties
 from scipy.optimize import minimize
 
-from qiskit_spam_pairs import PairCorrelatedEstimator, SpamPairsError, SpamPairsWarning
+from qiskit_spam_pairs import PairCorrelatedEstimator, SpamPairsError, SpamPairsWarning, covariance
 from qiskit_spam_pairs.primitives.estimating.bases import sorted_insertion
 from qiskit_spam_pairs.primitives.estimating.shot_plan import FEWEST_SHOTS, Need, split_shots
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ...support.devices import ThirdPartyBackend, run
+from ...support.devices import ThirdPartyBackend, calibrate, run
 from ...support.ibm_stand_in import needs_executor
 from ..common import is_right, parity_on, rotated, run_parity, with_warnings
 
@@ -79,12 +83,15 @@ def test_shots_go_to_the_large_terms_and_the_error_bars_hold():
     assert np.sqrt(np.mean((means + 0.01) ** 2)) == pytest.approx(errors.mean(), rel=0.3)
 
 
-def test_correlated_terms_get_the_further_shots_that_they_need():
+def ghz_magnetization():
     ghz = QuantumCircuit(4)
     ghz.h(0)
     ghz.cx(0, [1, 2, 3])
-    magnetization = SparsePauliOp.from_sparse_list([("Z", [q], 1) for q in range(4)], 4)
-    job = PairCorrelatedEstimator(device()).run([(ghz, magnetization)], precision=0.05)
+    return ghz, SparsePauliOp.from_sparse_list([("Z", [q], 1) for q in range(4)], 4)
+
+
+def test_correlated_terms_get_the_further_shots_that_they_need():
+    job = PairCorrelatedEstimator(device()).run([ghz_magnetization()], precision=0.05)
     assert 0.04 < job.result()[0].data.stds <= 0.05
     assert len(job.jobs) == 3
 
@@ -185,16 +192,107 @@ def test_no_shots_are_spent_that_cannot_help_and_the_named_budget_helps():
     assert (said, is_right(result), result[0].data.stds <= 0.004) == ([], True, True)
 
 
-def test_a_dead_qubit_or_a_boundless_coefficient_costs_nothing():
+def counted(backend, monkeypatch):
+    """A function that gives the shots that the backend has run since."""
+    monkeypatch.setattr(backend, "run", spy := Mock(wraps=backend.run))
+    return lambda: sum(len(call.args[0]) * call.kwargs["shots"] for call in spy.call_args_list)
+
+
+def test_a_dead_qubit_or_a_boundless_coefficient_costs_nothing(monkeypatch):
     backend = CorrelatedReadoutBackend([(0.01, 0.03), (0.5, 0.5)], seed=1)
     mitigator, _ = with_warnings(lambda: run(backend))
     estimator = PairCorrelatedEstimator(backend, mitigator, shot_budget=0)
+    spent = counted(backend, monkeypatch)
     for observable, phrase in [
         ("ZI", "found dead. Nothing was submitted"),
         ({"IZ": 1e200}, "Scale"),
     ]:
         with pytest.raises(SpamPairsError, match=phrase):
             with_warnings(partial(estimator.run, [(QuantumCircuit(2), observable)]))
+    backend.target.update_instruction_properties("measure", (1,), InstructionProperties(error=0.5))
+    with pytest.raises(SpamPairsError, match="found dead"):
+        PairCorrelatedEstimator(backend).run([(QuantumCircuit(2), "ZI")])
+    assert not spent()
+    estimator.run([(QuantumCircuit(2), "IZ")]).result()
+    assert spent()
+
+
+def test_a_qubit_that_is_found_dead_costs_only_its_own_values():
+    backend = CorrelatedReadoutBackend([(0.01, 0.03), (0.5, 0.5), (0.01, 0.03)], seed=1)
+    circuit = QuantumCircuit(3)
+    circuit.rx(Parameter("angle"), range(3))
+    observables = [[{"IIZ": 1}], [{"IXI": 1}], [{"IZI": 1, "ZII": 1}], [{"YII": 1, "IXI": 0}]]
+    pubs = [(circuit, observables, [[0.6], [2.0]]), (circuit, "ZIZ", [0.6])]
+    estimator = PairCorrelatedEstimator(backend)
+    (first, second), said = with_warnings(lambda: estimator.run(pubs, precision=0.02).result())
+    assert any("qubit(s) 1 dead, so the 4 value(s)" in each for each in said)
+    expected = np.array([np.cos([0.6, 2]), [np.nan] * 2, [np.nan] * 2, -np.sin([0.6, 2])])
+    assert first.data.evs == pytest.approx(expected, abs=0.06, nan_ok=True)
+    assert second.data.evs == pytest.approx(np.cos(0.6) ** 2, abs=0.06)
+    is_lost = np.isnan(expected).ravel()
+    assert np.isnan(first.data.stds).ravel().tolist() == is_lost.tolist()
+    assert np.isnan(covariance(first)).tolist() == (is_lost | is_lost[:, None]).tolist()
+    with pytest.raises(SpamPairsError, match="found dead"):
+        estimator.run(pubs)
+
+
+@pytest.mark.parametrize("precision", [None, 0.01, 1e-9])
+def test_a_run_beyond_the_limit_is_refused_with_the_precision_that_fits(precision, monkeypatch):
+    estimator = PairCorrelatedEstimator(backend := device())
+    estimator.options.max_shots, spent = 23_000, counted(backend, monkeypatch)
+    pub = on_the_equator(), [{"IIIZ": 2, "IIXI": 1}, {"ZZZZ": 1}]
+    with pytest.raises(SpamPairsError, match="would fit") as caught:
+        estimator.run([pub], precision=precision)
+    assert not spent()
+    fitting = float(re.findall(r"A precision of (\S+) would", str(caught.value))[0])
+    estimator.options.relative_precision = "relative_precision" in str(caught.value)
+    with pytest.raises(SpamPairsError, match="Nothing was submitted"):
+        estimator.run([pub], precision=fitting * 0.85)
+    estimator.run([pub], precision=fitting).result()
+    assert 22_000 < spent() <= 23_000
+
+
+def test_the_limit_holds_the_second_round_and_the_calibration(monkeypatch):
+    estimator = PairCorrelatedEstimator(backend := device())
+    estimator.options.max_shots, spent = 10_000, counted(backend, monkeypatch)
+    with pytest.raises(SpamPairsError, match="No precision would fit"):
+        estimator.run([ghz_magnetization()], precision=0.05)
+    estimator.options.max_shots = 24_000
+    with pytest.warns(SpamPairsWarning, match="`max_shots` allowed no more"):
+        (result,) = estimator.run([ghz_magnetization()], precision=0.05).result()
+    assert 23_900 < spent() <= 24_000
+    assert result.data.stds == pytest.approx(4.1 / result.metadata["total_shots"] ** 0.5, rel=0.05)
+    for bad in (0, 1.5, "many", True):
+        with pytest.raises(SpamPairsError, match="max_shots"):
+            estimator.options.max_shots = bad
+
+
+@needs_executor
+def test_the_warning_of_cost_gives_qpu_seconds(server):
+    estimator = PairCorrelatedEstimator(server.backend(), shot_budget=10**6)
+    pub = rotated(server.backend(), 1.0), parity_on([0]) * 5
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", SpamPairsWarning)
+        with pytest.raises(SpamPairsWarning, match="seconds of QPU time") as caught:
+            estimator.run([pub], precision=1 / 64)
+    shots, seconds = map(int, re.findall(r"(\d+) s", str(caught.value))[:2])
+    assert seconds == pytest.approx(shots * 255e-6, rel=0.05)
+
+
+def test_a_rare_branch_is_in_the_mean_and_in_its_error_bar():
+    mitigator, runs, chance = calibrate(backend := device(8)), 150, 0.004
+    circuit = QuantumCircuit(8)
+    circuit.ry(2 * np.arcsin(chance**0.5), 0)
+    circuit.cx(0, range(1, 8))
+    magnetization = SparsePauliOp.from_sparse_list([("Z", [q], 1 / 8) for q in range(8)], 8)
+    estimator = PairCorrelatedEstimator(backend, mitigator, shot_budget=0)
+    circuit.rz(Parameter("idle"), 0)
+    pub = circuit, magnetization, np.zeros((runs, 1))
+    data = estimator.run([pub], precision=0.03).result()[0].data
+    misses = data.evs - (1 - 2 * chance)
+    assert abs(misses.mean()) < 0.003
+    assert 0.92 < np.mean(abs(misses) < 1.96 * data.stds) < 1
+    assert data.stds.mean() < 1.4 * misses.std()
 
 
 def test_final_measurements_are_left_out():
@@ -215,3 +313,5 @@ def test_pubs_with_nothing_to_measure_cost_nothing():
     ).result()
     assert (result.data.evs.tolist(), result.data.stds.tolist()) == ([2, -1], [0, 0])
     assert not backend.batches
+    estimator.run([(QuantumCircuit(5), "IIIIZ")], precision=0.1).result()
+    assert backend.batches
