@@ -202,8 +202,8 @@ def functions(sizes=(52, 100), repeats=24, shots=3000, reference_shots=400_000):
             left, covered = misses.mean() / raw.mean(), np.mean(abs(scores) < 1.96)
             figure = (
                 f"{left:+.3f} +- {misses.std() / abs(raw.mean()) / repeats**0.5:.3f} of the raw "
-                f"error left; {covered:.0%} covered, rms {np.mean(scores**2) ** 0.5:.2f} error bars; "
-                f"{warned.mean():.0%} warn"
+                f"error left; {covered:.0%} covered, rms {np.mean(scores**2) ** 0.5:.2f} "
+                f"error bars; {warned.mean():.0%} warn"
             )
             report(f"{of_bits.__name__}, {size} qubits", figure, 0.1, abs(left) <= 0.1)
 
@@ -222,7 +222,8 @@ def peaks(size=60, numbers=(2, 30, 300), repeats=4, shots=10_000):
             )
             rows.append(np.subtract(values, [mean_over(states, wanted.__contains__), 0]))
         (miss, error), (best_miss, best_error) = np.mean(np.square(rows), axis=0) ** 0.5
-        figure = f"rms miss {miss:.4f}, error bar {error:.4f}; as projectors {best_miss:.4f}, {best_error:.4f}"
+        figure = f"rms miss {miss:.4f}, error bar {error:.4f}; "
+        figure += f"as projectors {best_miss:.4f} and {best_error:.4f}"
         report(f"{number} peaks on {size} qubits", figure)
 
 
