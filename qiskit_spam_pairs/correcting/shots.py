@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Sequence
 import numpy as np
 from qiskit.primitives import BitArray
 
-from ..bits import Tally, pack
+from ..bits import Bits, Tally, pack
 from ..errors import SpamPairsError, listing, warn
 from ..inputs.pubs import ShotPub
 from ..inputs.result_forms import marked
@@ -19,6 +19,7 @@ from .progress import with_progress
 from .types import Seed
 
 _TICKS_PER_POINT = 100
+_LEAST_PEAK = 20  # shots; fewer can be copies of one
 _FEWEST_SHOTS = 30  # with fewer, even a peak keeps much of its error
 
 
@@ -50,10 +51,7 @@ def correct_pubs(
             corrected = correct(readout, rng, advance)
             check(readout, corrected, rng)
             raw, outputs = readout.outputs(readout.raw), readout.outputs(corrected.shots)
-            if planner.folded_starts and planner.folded_starts.may_move_a_peak(readings.outputs):
-                tally = Tally(outputs, np.ones(len(outputs))).merged()
-                shares, error = tally.counts / tally.total, tally.counts.max() ** 0.5 / tally.total
-                planner.folded_starts.check_peak(readings.outputs, tally.bits, shares, error)
+            _check_folded_starts(planner, readings.outputs, outputs)
             points.append(pack(pub.on_clbits(raw, outputs)))
         shape = (*pub.shape, round(pub.data.shots or 0), -(-width // 8))
         octets = np.array(points, np.uint8).reshape(shape)[..., ::-1]
@@ -66,6 +64,14 @@ def correct_pubs(
             "`expectation_value`, which is unbiased for any number."
         )
     return results
+
+
+def _check_folded_starts(planner: Planner, qubits: Sequence[int | None], shots: Bits) -> None:
+    folded = planner.folded_starts
+    if folded and folded.may_move_a_peak(qubits):
+        tally = Tally(shots, np.ones(len(shots))).merged()
+        if (peak := tally.counts.max()) >= _LEAST_PEAK:
+            folded.check_peak(qubits, tally.bits, tally.counts / len(shots), peak**0.5 / len(shots))
 
 
 def warn_of_mid_circuit(clbits: Collection[int]) -> None:

@@ -1,8 +1,9 @@
 """Corrected shots. Run: python -m test.benchmarks.shots [part]"""
 
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from functools import cache, partial
+from itertools import product
 
 import numpy as np
 from qiskit.quantum_info import SparsePauliOp
@@ -11,6 +12,7 @@ from qiskit_experiments.data_processing import LocalReadoutMitigator
 from qiskit_spam_pairs import PairCorrelatedMitigator
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, crowded_backend, reference_backend
 
+from ..support import shot_laws
 from ..support import shot_states as states
 from ..support.devices import calibrate, default_labels, to_bits, to_counts
 from ..support.hardware import TORONTO, find, recording
@@ -27,6 +29,24 @@ GOALS = {
     states.random_strings: {"share on them": 0.1},
     states.noisy_spin_glass: {},
     states.peaks_on_a_spin_glass: {},
+}
+LAW_RATES = [(0, 0), (1e-5, 1e-4), (0.02, 0.02), (0.005, 0.05)]
+# The runs of each width and number of shots. A wide register averages over its bits, so needs few.
+LAW_RUNS = {
+    (2, 30): 100,
+    (2, 1000): 20,
+    (6, 30): 40,
+    (6, 300): 20,
+    (6, 10_000): 5,
+    (12, 100): 20,
+    (12, 1000): 10,
+    (12, 10_000): 4,
+    (32, 30): 15,
+    (32, 300): 8,
+    (32, 10_000): 2,
+    (100, 30): 4,
+    (100, 1000): 3,
+    (100, 10_000): 1,
 }
 
 
@@ -74,47 +94,74 @@ def simulated(device, size, shots, seeds=SEEDS, makers=GOALS):
         compare(name, trials, goals, 1 if size > 20 else len(seeds))
 
 
-def reference():
-    for size in (50, 100):
-        simulated(reference_backend, size, 10_000)
+def reference(sizes=(50, 100), shots=10_000, seeds=SEEDS):
+    for size in sizes:
+        simulated(reference_backend, size, shots, seeds)
 
 
-def crowded():
-    simulated(crowded_backend, 53, 10_000)
+def crowded(size=53, shots=10_000, seeds=SEEDS, makers=GOALS):
+    simulated(crowded_backend, size, shots, seeds, makers)
 
 
-def small():
-    simulated(reference_backend, 12, 2000, range(10))
+def small(size=12, seeds=range(10), makers=GOALS):
+    simulated(reference_backend, size, 2000, seeds, makers)
 
 
-def parities():
-    """What gets worse: parities that no pair of bits shows."""
-    for weight in (3, 4, 8, 16, 48):
+def laws(grid=LAW_RUNS, makers=shot_laws.STATES):
+    """No harm without a warning, and no warning without harm."""
+    tally, changed = Counter(), defaultdict(list)
+    for state, ((size, shots), runs), rates in product(makers, grid.items(), LAW_RATES):
+        cell = shot_laws.run_cell(state, size, shots, rates, runs if rates[1] > 0.001 else 1)
+        name = f"{state.__name__}, {size} qubits, {shots} shots, rates {rates}"
+        changed[rates].append(cell.changed / (size * max(rates[1], 1e-12)))
+        tally.update(cells=1, harmed=bool(cell.harms()), lost=cell.has_lost())
+        if cell.harms():
+            report(f"{name}: more bias than raw, in standard errors", cell.harms())
+        is_lost = "far" in cell.values and cell.share_kept() < shot_laws.LEAST_KEPT
+        if cell.has_lost(unwarned=False) or cell.is_warned.any():
+            kept = f", far shots kept {cell.share_kept():.2f}" if "far" in cell.values else ""
+            report(name, f"{cell.is_warned.sum()} of {len(cell.is_warned)} runs warned{kept}")
+        if not is_lost and not cell.harms(unwarned=False):
+            tally.update(right=len(cell.is_warned), alarms=int(cell.is_warned.sum()))
+    perfect, nearly = max(changed[LAW_RATES[0]]), np.mean(changed[LAW_RATES[1]])
+    report("Shots changed under a perfect readout", perfect, 0, perfect == 0)
+    report("Under a nearly perfect one, over the most that it can misread", f"{nearly:.2f}")
+    harmed, alarms = tally["harmed"], tally["alarms"] / max(tally["right"], 1)
+    report(f"Of {tally['cells']} cells, those with unwarned harm", harmed, 0, not harmed)
+    report("Those that lost far shots unwarned", tally["lost"])
+    report(f"Warnings on {tally['right']} right runs", f"{alarms:.2%}", "under 1%", alarms < 0.01)
+
+
+def parities(size=48, shots=10_000, weights=(3, 4, 8, 16, 48)):
+    """What gains nothing: parities that no pair of bits shows."""
+    for weight in weights:
         values = []
         for seed in SEEDS:
-            backend, mitigator = calibrated(reference_backend, 48, seed)
-            state = states.parities(48, 10_000, np.random.default_rng(seed), weight)
+            backend, mitigator = calibrated(reference_backend, size, seed)
+            state = states.parities(size, shots, np.random.default_rng(seed), weight)
             read = backend.read_out(state.shots, seed=100 + seed)
-            labels = [("I" * start + "Z" * weight).ljust(48, "I") for start in range(0, 48, weight)]
+            labels = [
+                ("I" * start + "Z" * weight).ljust(size, "I") for start in range(0, size, weight)
+            ]
             mean = mitigator.expectation_value(to_bit_array(read), dict.fromkeys(labels, 1))[0]
             both = (read, corrected(mitigator, read, seed))
             values.append([*(1 + state.errors(b)["parity"] for b in both), mean / len(labels)])
         report(
-            f"Parity of {weight} of 48 qubits, which is 1: raw, shots, expectation_value",
+            f"Parity of {weight} of {size} qubits, which is 1: raw, shots, expectation_value",
             np.mean(values, axis=0).round(3),
         )
 
 
-def toronto():
+def toronto(designs=5, sizes=(2000, 20_000)):
     """Spread-out states through the measured matrix, whose shots the calibration has not seen."""
     measured, rng = recording(TORONTO), np.random.default_rng(0)
     trials = defaultdict(list)
-    for _ in range(5):
+    for _ in range(designs):
         first = rng.binomial(measured.counts, 0.5)
         mask = rng.integers(4096)
         mitigator = measured.fit([int(label, 2) ^ mask for label in default_labels(12)], first)
         sums = np.cumsum(measured.counts - first, axis=0).T
-        for shots in (2000, 20_000):
+        for shots in sizes:
             state = states.spin_glass(12, shots, rng)
             columns = state.shots @ (1 << np.arange(12))
             codes = [sums[x].searchsorted(rng.integers(sums[x, -1]), "right") for x in columns]
@@ -125,7 +172,7 @@ def toronto():
         compare(f"Toronto's matrix, spin glass, {shots} shots", each, {"energy": 0.3}, len(each))
 
 
-def boston():
+def boston(depths=None, seeds=SEEDS):
     """The run has no calibration, so the rates are FakeBoston's, which are of another day."""
     from qiskit_ibm_runtime.fake_provider import FakeBoston
 
@@ -141,9 +188,9 @@ def boston():
     def cut(bits):
         return (bits[:, edges[:, 0]] != bits[:, edges[:, 1]]).mean(axis=1)
 
-    for depth, read in by_depth.items():
+    for depth, read in list(by_depth.items())[:depths]:
         raw, mean = cut(read).mean(), mitigator.expectation_value(to_bit_array(read), observable)[0]
-        ours = np.array([cut(corrected(mitigator, read, seed)).mean() for seed in SEEDS])
+        ours = np.array([cut(corrected(mitigator, read, seed)).mean() for seed in seeds])
         strings, weights = by_m3(mitigator, read)
         gap = np.abs(ours - mean).max() / abs(mean - raw)
         report(
@@ -155,24 +202,55 @@ def boston():
         )
 
 
-def speed():
-    def timed(function):
-        start = time.process_time()
-        function()
-        return time.process_time() - start
+def timed(function):
+    start = time.process_time()
+    function()
+    return time.process_time() - start
 
-    backend, mitigator = calibrated(reference_backend, 100, 0)
-    true = states.spin_glass(100, 1_000_000, np.random.default_rng(0), sweeps=5).shots
-    for shots in (10_000, 100_000, 1_000_000):
+
+def speed(size=100, sizes=(10_000, 100_000, 1_000_000)):
+    backend, mitigator = calibrated(reference_backend, size, 0)
+    true = states.spin_glass(size, max(sizes), np.random.default_rng(0), sweeps=5).shots
+    for shots in sizes:
         read = backend.read_out(true[:shots], seed=1)
-        ours = partial(mitigator.correct_shots, to_bit_array(read), qubits=range(100), seed=0)
+        ours = partial(mitigator.correct_shots, to_bit_array(read), qubits=range(size), seed=0)
         seconds = timed(ours)
-        report(f"{shots} shots of 100 qubits", f"{seconds:.1f} s, {peak_megabytes(ours):.0f} MB")
-        if shots == 10_000:
-            m3 = partial(m3_for(mitigator).apply_correction, to_counts(read), list(range(100)))
+        report(f"{shots} shots of {size} qubits", f"{seconds:.1f} s, {peak_megabytes(ours):.0f} MB")
+        if shots == sizes[0]:
+            m3 = partial(m3_for(mitigator).apply_correction, to_counts(read), list(range(size)))
             ratio = min(timed(m3), timed(m3)) / seconds
             report("M3's time over ours", f"{ratio:.1f}", "above 1", ratio > 1)
 
 
+def width(sizes=(100, 1000), shots=10_000):
+    """The time for ten times the qubits. The first call also prepares the model."""
+    rates, rng = (0.01, 0.03), np.random.default_rng(0)
+    for make in (partial(states.spin_glass, sweeps=3), states.noisy_ghz, states.fixed_weight):
+        times = []
+        for size in sizes:
+            read = shot_laws.misread(make(size, shots, rng).shots, rates, rng)
+            ours = partial(corrected, shot_laws.uniform_mitigator(size, rates), read)
+            times.append(min(timed(ours) for _ in range(3 if size == sizes[0] else 1)))
+        name, ratio = getattr(make, "func", make).__name__, times[1] / times[0]
+        figure = f"{times[0]:.2f} s and {times[1]:.1f} s, {ratio:.1f} times"
+        report(f"{name}, {sizes} qubits", figure, 15, ratio <= 15)
+
+
+def main(tiny: bool = False):
+    one = {"seeds": [0], "makers": [states.noisy_ghz]}
+    parts = {
+        laws: {"grid": {(6, 100): 2}, "makers": [shot_laws.rare_sector]},
+        reference: {"sizes": [6], "shots": 300, "seeds": [0]},
+        crowded: {"size": 6, "shots": 300, **one},
+        small: {"size": 6, **one},
+        parities: {"size": 6, "shots": 300, "weights": [3]},
+        toronto: {"designs": 1, "sizes": [200]},
+        boston: {"depths": 1, "seeds": [0]},
+        speed: {"size": 6, "sizes": [300]},
+        width: {"sizes": (6, 13), "shots": 100},
+    }
+    run_parts(tiny, parts)
+
+
 if __name__ == "__main__":
-    run_parts(reference, crowded, small, parities, toronto, boston, speed)
+    main()

@@ -140,7 +140,7 @@ class Cell:
 
     values: dict[str, np.ndarray]
     is_warned: np.ndarray
-    changed: float  # the share of the bits
+    changed: float  # the share of the shots
 
     def share_left(self, name):
         true, raw, ours = self.values[name].mean(axis=(1, 2))
@@ -190,4 +190,4 @@ def run_cell(state, size, shots, rates, runs, seed=0):
         name: np.array([measure(bits) for bits in all_three], float).reshape(3, runs, shots)
         for name, measure in (MEASURES | own).items()
     }
-    return Cell(values, np.array(is_warned), float((all_three[2] != raw).mean()))
+    return Cell(values, np.array(is_warned), float((all_three[2] != raw).any(axis=1).mean()))

@@ -98,7 +98,8 @@ def _lost_strings(raw: Bits, again: Bits, twice: Bits) -> Iterator[str]:
     seen, found, blurred = counts[:, often]
     is_lost = _stands_out(seen - found - abs(seen - blurred), seen + found - 2 * in_both)
     if is_lost.any():
-        yield f"lost shots of the string(s) {listing(to_strings(strings[often[is_lost]]), 2)}"
+        worst_first = often[is_lost][np.argsort((found - seen)[is_lost])]
+        yield f"lost shots of the string(s) {listing(to_strings(strings[worst_first]), 2)}"
 
 
 def _worse_means(raw: Bits, again: Bits, twice: Bits, qubits: list[int]) -> Iterator[str]:

@@ -28,8 +28,10 @@ from .readout import ShotReadout, Step
 
 _UNSURE = 0.3  # with s this near to 1/2, a shot is weighted and not flipped
 _UNSURE_IF_ALONE = 0.1  # a shot that no copy can replace is left as it is, so the band is narrower
+_UNSURE_IN_ERRORS = 3  # and with few shots it is wider, so that a fair coin does not seem known
 _FEWEST_ALIKE = 8  # weights among k shots do only 1 - 1/k of their work
 _WIDEST_LOG_WEIGHTS = 1  # their standard deviation; 38% of the shots are then replaced
+_LEAST_WEIGHT = 0.1  # from one step; only among very few shots does it come near 0
 _BY_CHANCE = 2  # so many more unlikely readings than expected leave a bit nearly certain
 _LEAST_CONTRAST = 0.01  # the tables of a noisy qubit can reach 0 in a rare state
 _SAMPLED_SHOTS = 1000  # enough to average the chances of many flips
@@ -139,6 +141,9 @@ class _Pass:
         self._physical = np.array(read ^ readout.masks_in(rows), order="F")
         self._shifts = readout.weak_shifts(self._physical, rows)
         self._has_company = np.bincount(groups)[groups] >= _FEWEST_ALIKE
+        self._bands = np.where(self._has_company, _UNSURE, _UNSURE_IF_ALONE).clip(
+            min=_UNSURE_IN_ERRORS * 0.5 / len(rows) ** 0.5
+        )
         self._log_weights = np.zeros(len(rows))
         self._wanted = np.zeros(read.shape[1])  # what the weights should add to each share of ones
         self.suspects = np.zeros(len(rows), np.intp)
@@ -162,9 +167,9 @@ class _Pass:
         excess = bit.rise - (1 - bit.contrast) * was_one  # q - s
         # For a reading of 1 this is (q - s) / q, and for a 0 it is (s - q) / (1 - q).
         surplus = excess / (read + reads_one - 1)
-        is_unsure = abs(was_one - 0.5) < np.where(self._has_company, _UNSURE, _UNSURE_IF_ALONE)
+        is_unsure = abs(was_one - 0.5) < self._bands
         weighted = np.flatnonzero(is_unsure & self._has_company)
-        self._log_weights[weighted] += np.log1p(-surplus[weighted])
+        self._log_weights[weighted] += np.log((1 - surplus[weighted]).clip(min=_LEAST_WEIGHT))
         for target in targets:
             is_opposite = shots.bits[target, weighted] != read[weighted]
             self._wanted[target] += excess[weighted] @ (2.0 * is_opposite - 1) / len(read)

@@ -1,0 +1,149 @@
+"""Corrected shots do no harm, or say that they did. The benchmark ``shots`` has the whole trial."""
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+
+from qiskit_spam_pairs import SpamPairsError, SpamPairsWarning
+from qiskit_spam_pairs.correcting import shots as entry
+from qiskit_spam_pairs.mitigation.shots.flipping import Corrected
+
+from ...support import shot_laws as laws
+from ...support.shot_laws import misread, run_cell, uniform_mitigator
+from ...support.shot_states import corrected, to_bit_array, to_rows
+
+UNEVEN = (0.005, 0.05)
+
+
+@pytest.mark.parametrize("state", laws.STATES)
+def test_a_perfect_readout_changes_nothing_and_a_good_one_little(state):
+    for size, shots in [(2, 30), (8, 1000), (20, 100)]:
+        assert run_cell(state, size, shots, (0, 0), runs=1).changed == 0
+    for size, shots in [(8, 1000), (20, 200)]:
+        assert run_cell(state, size, shots, (1e-5, 1e-4), runs=1).changed <= 0.01
+
+
+@pytest.mark.parametrize("state", laws.STATES)
+def test_no_measure_gains_bias(state):
+    for size, shots, runs in [(2, 30, 15), (6, 300, 5), (16, 1000, 2)]:
+        assert not run_cell(state, size, shots, UNEVEN, runs).harms(unwarned=False)
+
+
+def test_hidden_parities_keep_their_error_while_the_marginals_lose_theirs():
+    cell = run_cell(laws.stabilizer, 32, 10_000, UNEVEN, runs=1)
+    assert cell.share_left("hidden parities") < 1.05 and cell.share_left("ones") < 0.1
+    assert not cell.is_warned.any()
+
+
+@pytest.mark.parametrize("shots", [3, 5, 10])
+def test_a_handful_of_shots_gains_no_bias(shots):
+    cell = run_cell(laws.stabilizer, 4, shots, UNEVEN, runs=600 // shots)
+    assert cell.is_warned.all() and cell.share_left("hidden parities") < 1.15
+
+
+def test_the_trial_sees_the_harm_of_random_flips(monkeypatch):
+    def flipped(mitigator, read, rng):
+        return read | (rng.random(read.shape) < 0.043)
+
+    monkeypatch.setattr(laws, "corrected", flipped)
+    assert "hidden parities" in run_cell(laws.stabilizer, 16, 1000, UNEVEN, runs=2).harms()
+
+
+@pytest.mark.parametrize(("size", "shots", "runs"), [(11, 1000, 6), (30, 100, 8)])
+@pytest.mark.parametrize("peaks", [1, 2])
+def test_a_background_far_from_the_peaks_stays(size, shots, runs, peaks, rng):
+    kept = np.zeros(2)
+    for _ in range(runs):
+        true = rng.integers(0, peaks, (shots, 1), np.uint8).repeat(size, axis=1)
+        true[: shots // 100] = rng.integers(0, 2, (shots // 100, size))
+        found = corrected(uniform_mitigator(size, (0.01, 0.02)), misread(true, (0.01, 0.02), rng))
+        kept += [(abs(bits.mean(axis=1) - 0.5) < 0.2).sum() for bits in (true, found)]
+    assert kept[1] == pytest.approx(kept[0], rel=0.25)
+
+
+def test_a_rare_sector_stays_where_misreadings_are_rarer():
+    cell = run_cell(laws.rare_sector, 24, 4000, (0.002, 0.005), runs=2)
+    assert cell.share_kept() == pytest.approx(1, abs=0.15) and not cell.is_warned.any()
+
+
+def test_a_rare_sector_among_misreadings_gives_a_warning(rng):
+    true = laws.rare_sector(48, 6000, rng)[0]
+    with pytest.warns(SpamPairsWarning, match="lost (rare strings|shots that lie).*the raw shots"):
+        corrected(uniform_mitigator(48, (0.01, 0.025)), misread(true, (0.01, 0.025), rng))
+
+
+@pytest.mark.parametrize(
+    ("state", "spoil", "phrase"),
+    [
+        (laws.peak_with_background, np.ones_like, "or more bits from the commonest string"),
+        (laws.weak_chain, lambda bits: bits | (np.arange(8) == 5), r"ones of qubit\(s\) 5"),
+        (
+            laws.strong_chain,
+            lambda bits: np.column_stack([bits[::-1, 0], bits[:, 1:]]),
+            r"correlation of the qubits \(0, 1\)",
+        ),
+        (
+            laws.stabilizer,
+            lambda bits: np.column_stack([bits[::-1, 0], bits[:, 1:]]),
+            "parity of all bits",
+        ),
+        (laws.strong_chain, lambda bits: bits * bits[:, :1], r"string\(s\) .*1111"),
+    ],
+)
+def test_the_check_names_what_was_lost(state, spoil, phrase, monkeypatch, rng):
+    true = state(8, 5000, rng)[0].astype(np.uint8)
+    read, mitigator = misread(true, (0.01, 0.02), rng), uniform_mitigator(8, (0.01, 0.02))
+    monkeypatch.setattr(entry, "correct", lambda *_: Corrected(true, np.arange(5000)))
+    corrected(mitigator, read)
+    monkeypatch.setattr(entry, "correct", lambda *_: Corrected(spoil(true), np.arange(5000)))
+    with pytest.warns(SpamPairsWarning, match=f"fail their check.*{phrase}.*`expectation_value`"):
+        corrected(mitigator, read)
+
+
+def with_mid_circuit_bits(early, true, rng, is_linked=True):
+    """The final bits as read and as corrected. The early ones must come out as they went in."""
+    count, size = early.shape[1], true.shape[1]
+    circuit = QuantumCircuit(size, count + size)
+    for clbit in range(count):
+        circuit.h(0)
+        circuit.measure(0, clbit)
+        circuit.h(0) if is_linked else circuit.reset(0)
+    circuit.cx(range(size - 1), range(1, size))
+    circuit.measure(range(size), range(count, count + size))
+    read = np.hstack([early, misread(true, UNEVEN, rng)])
+    with pytest.warns(SpamPairsWarning, match="stay as they were read"):
+        bits = uniform_mitigator(size, UNEVEN).correct_shots(to_bit_array(read), circuit, seed=0)
+    assert (to_rows(bits)[:, :count] == early).all()
+    return read[:, count:], to_rows(bits)[:, count:]
+
+
+@pytest.mark.parametrize("is_linked", [False, True])
+@pytest.mark.parametrize(("size", "count"), [(5, 6), (5, 30), (20, 30)])
+def test_unrelated_mid_circuit_bits_do_not_weaken_the_correction(size, count, is_linked, rng):
+    true = rng.integers(0, 2, (4000, 1), np.uint8).repeat(size, axis=1)
+    early = rng.integers(0, 2, (4000, count), np.uint8)
+    raw, ours = with_mid_circuit_bits(early, true, rng, is_linked)
+    assert np.ptp(ours, axis=1).mean() < 0.08 * np.ptp(raw, axis=1).mean()
+
+
+def test_mid_circuit_bits_that_the_circuit_sets_apart_do_not_stop_the_copies(rng):
+    true, early = rng.integers(0, 2, (2, 4000, 20), np.uint8)
+    raw, ours = with_mid_circuit_bits(early, true, rng, is_linked=False)
+    assert abs(ours.mean() - true.mean()) < 0.15 * abs(raw.mean() - true.mean())
+
+
+@pytest.mark.parametrize(("size", "count"), [(2, 3), (20, 3), (20, 30)])
+def test_a_hidden_parity_with_mid_circuit_bits_is_not_harmed(size, count, rng):
+    early, true = (rng.integers(0, 2, (10_000, width), np.uint8) for width in (count, size))
+    true[:, 0] = early.sum(axis=1) % 2
+    raw, ours = with_mid_circuit_bits(early, true, rng)
+    assert (ours != true)[:, 0].sum() < 1.1 * (raw != true)[:, 0].sum()
+
+
+@pytest.mark.parametrize(
+    ("data", "shots"), [({"00": 10**9}, None), ({"00": 0.5, "11": 0.5}, 2 * 10**8)]
+)
+def test_shots_that_memory_cannot_hold_are_refused_before_any_work(data, shots, monkeypatch):
+    monkeypatch.setattr(entry, "correct", None)
+    with pytest.raises(SpamPairsError, match=r"GB of memory.*Correct them in parts"):
+        uniform_mitigator(2, UNEVEN).correct_shots(data, qubits=[0, 1], shots=shots)
