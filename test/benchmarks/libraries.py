@@ -17,17 +17,17 @@ SEEDS, SHOTS = range(5), 10_000
 RATES = (0.01, 0.04)
 
 
-def plain(backend, seed):
+def plain(backend, seed, shots):
     return BackendSamplerV2(
-        backend=backend, options={"default_shots": SHOTS, "seed_simulator": seed}
+        backend=backend, options={"default_shots": shots, "seed_simulator": seed}
     )
 
 
-def compare(name, task, ideal, seeds, goal=None):
+def compare(name, task, ideal, seeds, shots, goal=None):
     """The mean size of the error through a plain Sampler, and through ours around it."""
     errors = []
     for seed in seeds:
-        sampler = plain(reference_backend(SIZE, seed=seed), seed)
+        sampler = plain(reference_backend(SIZE, seed=seed), seed, shots)
         both = sampler, PairCorrelatedSampler(sampler, corrected=True)
         errors.append([np.abs(task(each) - ideal).mean() for each in both])
     raw, ours = np.mean(errors, axis=0)
@@ -35,14 +35,14 @@ def compare(name, task, ideal, seeds, goal=None):
     report(name, figure, goal, goal and ours / raw <= goal)
 
 
-def algorithms(tasks=TASKS, seeds=SEEDS):
+def algorithms(seeds=SEEDS, shots=SHOTS):
     perfect = CorrelatedReadoutBackend([(0, 0)] * SIZE)
-    for task in tasks:
-        ideal = np.mean([task(plain(perfect, 10 + seed)) for seed in range(2 * len(seeds))])
-        compare(task.__name__, task, ideal, seeds, 0.25)
+    for task in TASKS:
+        ideal = np.mean([task(plain(perfect, 10 + seed, shots)) for seed in range(2 * len(seeds))])
+        compare(task.__name__, task, ideal, seeds, shots, 0.25)
 
 
-def kernel(count=8, seeds=SEEDS):
+def kernel(count=8, seeds=SEEDS, shots=SHOTS):
     """It needs qiskit-machine-learning."""
     from qiskit_machine_learning.kernels import FidelityQuantumKernel, FidelityStatevectorKernel
     from qiskit_machine_learning.state_fidelities import ComputeUncompute
@@ -57,7 +57,7 @@ def kernel(count=8, seeds=SEEDS):
         return entries(FidelityQuantumKernel(feature_map=ansatz(), fidelity=fidelity))
 
     ideal = entries(FidelityStatevectorKernel(feature_map=ansatz()))
-    compare("Entries of a quantum kernel", task, ideal, seeds)
+    compare("Entries of a quantum kernel", task, ideal, seeds, shots)
 
 
 def sqd(orbitals=12, shots=2000, seeds=range(3)):
@@ -156,8 +156,8 @@ def shadows(circuits=1000, shots=5):
 
 def main(tiny: bool = False):
     parts = {
-        algorithms: {"tasks": TASKS[:1], "seeds": [0]},
-        kernel: {"count": 2, "seeds": [0]},
+        algorithms: {"seeds": [0], "shots": 100},
+        kernel: {"count": 2, "seeds": [0], "shots": 100},
         sqd: {"orbitals": 6, "shots": 100, "seeds": [0]},
         decay_fit: {"runs": 1},
         purity: {"size": 3, "circuits": 2},

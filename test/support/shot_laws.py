@@ -139,8 +139,12 @@ class Cell:
     """For each measure, its value on the true, raw and corrected shots, (3, runs, N)."""
 
     values: dict[str, np.ndarray]
-    is_warned: np.ndarray
+    warnings: list[str]  # of each run, or ""
     changed: float  # the share of the shots
+
+    @property
+    def is_warned(self):
+        return np.array(self.warnings) != ""
 
     def share_left(self, name):
         true, raw, ours = self.values[name].mean(axis=(1, 2))
@@ -148,7 +152,7 @@ class Cell:
 
     def share_kept(self):
         true, _, ours = self.values["far"].sum(axis=(1, 2))
-        return ours / true
+        return ours / true if true else 1.0
 
     def harms(self, unwarned=True):
         """The measures with more bias than the raw one, beyond noise, and by how many errors."""
@@ -156,7 +160,7 @@ class Cell:
         found = {}
         for name, values in self.values.items():
             true, raw, ours = values[:, runs]
-            if true.size:
+            if true.size and name != "far":  # a count of rare strings, which `has_lost` judges
                 before, after = (np.sign((x - true).sum()) * (x - true) for x in (raw, ours))
                 found[name] = _in_errors(after - MOST_LEFT * before)
         return {name: round(z, 1) for name, z in found.items() if z > BY_CHANCE}
@@ -179,15 +183,15 @@ def run_cell(state, size, shots, rates, runs, seed=0):
     rng = np.random.default_rng([seed, STATES.index(state), size, shots])
     true, own = state(size, runs * shots, rng)
     true = true.astype(np.uint8)
-    raw, ours, is_warned = misread(true, rates, rng), [], []
+    raw, ours, said = misread(true, rates, rng), [], []
     for read in np.split(raw, runs):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", SpamPairsWarning)
             ours.append(corrected(uniform_mitigator(size, rates), read, rng))
-        is_warned.append(bool(caught))
+        said.append(" ".join(str(each.message) for each in caught))
     all_three = true, raw, np.vstack(ours)
     values = {
         name: np.array([measure(bits) for bits in all_three], float).reshape(3, runs, shots)
         for name, measure in (MEASURES | own).items()
     }
-    return Cell(values, np.array(is_warned), float((all_three[2] != raw).any(axis=1).mean()))
+    return Cell(values, said, float((all_three[2] != raw).any(axis=1).mean()))

@@ -35,10 +35,10 @@ def check(readout: ShotReadout, corrected: Corrected, rng: np.random.Generator) 
     expected, missing = corrected.expected, corrected.missing
     if missing > max(_STALE_IN_SHARE * expected, _STALE_IN_ERRORS * expected**0.5):
         warn(
-            f"These shots show about {expected - missing:.0f} misreadings where the calibration "
-            f"expects {expected:.0f}. Likely causes: they were selected or corrected beforehand; "
-            "the bits are not from the qubits named; the calibration is stale; or it holds "
-            "preparation errors (use `separate_preparation`)."
+            f"These shots show at most about {expected - missing:.0f} misreadings where the "
+            f"calibration expects {expected:.0f}. Likely causes: they were selected or corrected "
+            "beforehand; the bits are not from the qubits named; the calibration is stale; or it "
+            "holds preparation errors (use `separate_preparation`)."
         )
     elif harms := list(_harms(readout, corrected.shots, rng)):
         warn(

@@ -67,7 +67,7 @@ class Features:
 
     Attributes:
         rows: (F, N), in single precision. The last row is the constant 1.
-        signs: How many of the first rows hold only +-1.
+        signs: How many of the first rows hold only +-1. The next one is the sum.
         offered: How many features these were picked from.
         oddness: How unusual the rest of each shot is, from -1 to 1, (N,).
     """
@@ -95,33 +95,34 @@ def logistic(logits: Floats) -> Floats:
     return 1 / (1 + np.exp(-logits.clip(-_LARGEST_LOGIT, _LARGEST_LOGIT)))
 
 
-def chance_of_one(bit: NoisyBit, features: Features) -> Floats:
-    """The fitted s of each shot, (N,).
+def chance_of_one(bit: NoisyBit, features: Features) -> tuple[Floats, bool]:
+    """The fitted s of each shot, (N,), and whether the sum of the other bits has a part in it.
 
     Gate errors make a state less certain than a sum of terms says, and some shots more than others.
     The flips would overshoot there, so a second fit bends the first one's logit t, with the
     features t, powers of tanh(t / 2), and their products with the oddness. If the oddness
     matters, the shots are a mixture, and the usual and the odd ones are then fitted apart.
     """
-    chances, is_mixed = _fit_and_bend(bit, features)
+    chances, is_mixed, uses_sum = _fit_and_bend(bit, features)
     halves = np.flatnonzero(features.oddness > 0), np.flatnonzero(features.oddness <= 0)
     if is_mixed and all(map(len, halves)):
         for shots in halves:
             chances[shots] = _fit_and_bend(bit.only(shots), features.only(shots))[0]
-    return chances
+    return chances, uses_sum
 
 
-def _fit_and_bend(bit: NoisyBit, features: Features) -> tuple[Floats, bool]:
-    """Each shot's s, and whether the oddness has a part in it."""
+def _fit_and_bend(bit: NoisyBit, features: Features) -> tuple[Floats, bool, bool]:
+    """Each shot's s, and whether the oddness and the sum have a part in it."""
     mean = np.clip(bit.weight @ (bit.read - bit.rise) / (bit.weight @ bit.contrast), 0.01, 0.99)
     logits, chosen = _logits(bit, features, {len(features.rows) - 1: np.log(mean / (1 - mean))})
     if len(chosen) == 1:
-        return logistic(logits), False
+        return logistic(logits), False, False
+    uses_sum = features.signs in chosen
     bent, oddness = np.tanh(logits / 2), features.oddness
     plain = [logits, np.ones_like(bent), bent, bent * bent, bent * bent * bent]
     rows = np.array([*plain, logits * oddness, bent * oddness, oddness])
     logits, chosen = _logits(bit, Features(rows, 0, len(rows), oddness), {0: 1, 1: 0})
-    return logistic(logits), max(chosen) >= len(plain)
+    return logistic(logits), max(chosen) >= len(plain), uses_sum
 
 
 def _logits(bit: NoisyBit, given: Features, start: dict[int, float]) -> tuple[Floats, list[int]]:

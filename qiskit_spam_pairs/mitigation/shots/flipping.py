@@ -4,10 +4,11 @@ A step flips its targets or does nothing, so it acts only on their conditional d
 the rest z of the shot: q(z) = e(z) + c(z) s(z). Here q is the chance that the first target reads
 1, and s the chance that it was 1. There are two ways to make s out of q.
 
-- Where the fit nearly knows the bit, a 1 turns into a 0 with chance max(q - s, 0) / q, and a 0 into
-  a 1 with chance max(s - q, 0) / (1 - q). Those are the fewest flips.
-- Elsewhere a flip would fall at random, and damage whatever the fit cannot see. So the shot is
-  weighted by s / q or (1 - s) / (1 - q), and in the end copies of heavy shots replace light ones.
+- A 1 turns into a 0 with chance max(q - s, 0) / q, and a 0 into a 1 with chance
+  max(s - q, 0) / (1 - q). Those are the fewest flips.
+- Where that chance is small, a flip would fall at random, and damage whatever the fit cannot see.
+  So the shot is weighted by s / q or (1 - s) / (1 - q) instead. Later fits use the weights, and in
+  the end copies of heavy shots replace light ones.
 
 See "Corrected shots" in docs/method.md.
 """
@@ -26,12 +27,15 @@ from .conditional import NoisyBit, Shots, chance_of_one
 from .matching import chance_surplus, resample, round_at_random
 from .readout import ShotReadout, Step
 
-_UNSURE = 0.3  # with s this near to 1/2, a shot is weighted and not flipped
+_LEAST_AIM = 0.3  # a flip with a smaller chance mostly falls on a bit that was read right
+_AFFORDED_MISREADINGS = 2  # in a shot; with more, so many weights would leave too few shots
+_UNSURE = 0.3  # with s this near to 1/2, a shot is weighted whatever that chance
 _UNSURE_IF_ALONE = 0.1  # a shot that no copy can replace is left as it is, so the band is narrower
 _UNSURE_IN_ERRORS = 3  # and with few shots it is wider, so that a fair coin does not seem known
 _FEWEST_ALIKE = 8  # weights among k shots do only 1 - 1/k of their work
 _WIDEST_LOG_WEIGHTS = 1  # their standard deviation; 38% of the shots are then replaced
 _LEAST_WEIGHT = 0.1  # from one step; only among very few shots does it come near 0
+_RARE = 0.05  # a value that the bit has so seldom is suspect, whether or not it is flipped
 _BY_CHANCE = 2  # so many more unlikely readings than expected leave a bit nearly certain
 _LEAST_CONTRAST = 0.01  # the tables of a noisy qubit can reach 0 in a rare state
 _SAMPLED_SHOTS = 1000  # enough to average the chances of many flips
@@ -50,8 +54,8 @@ class Corrected:
     Attributes:
         shots: Like ``ShotReadout.raw``, (N, n).
         sources: The raw row that each comes from, which is its own unless it is a copy, (N,).
-        expected: How many misreadings the model expects of nearly certain bits, if counted.
-        missing: How many of those the shots do not show.
+        expected: How many misreadings the model expects, if they were counted.
+        missing: How many of those the nearly certain bits are seen to lack.
         doubtful: How many unexplained shots stay as read, if more of their kind may be lost.
     """
 
@@ -97,7 +101,7 @@ def undo_steps(
         if len(rows):
             chosen = resample(done.weights()[is_explained], groups[rows], rng)
             shots[rows], sources[rows] = done.bits[is_explained][chosen], rows[chosen]
-        expected += sum(each.expected for each in done.balances)
+        expected += done.misreadings
         missing += sum(each.missing - len(each.left) for each in done.balances)
     return Corrected(shots, sources, expected, missing, doubtful)
 
@@ -124,6 +128,7 @@ class _Pass:
     Attributes:
         suspects: How many of each shot's readings look like misreadings, (S,).
         chance_sums: The sum of the chances of that over the steps, and of their squares, (2, S).
+        misreadings: How many the model expects in all.
         balances: One for each step that is undone.
     """
 
@@ -144,10 +149,13 @@ class _Pass:
         self._bands = np.where(self._has_company, _UNSURE, _UNSURE_IF_ALONE).clip(
             min=_UNSURE_IN_ERRORS * 0.5 / len(rows) ** 0.5
         )
+        misreadings = readout.model.average_flip_rates().mean(axis=1).sum()
+        self._least_aim = _LEAST_AIM / max(1, misreadings / _AFFORDED_MISREADINGS)
         self._log_weights = np.zeros(len(rows))
         self._wanted = np.zeros(read.shape[1])  # what the weights should add to each share of ones
         self.suspects = np.zeros(len(rows), np.intp)
         self.chance_sums = np.zeros((2, len(rows)))
+        self.misreadings = 0.0
         self.balances: list[_Balance] = []
 
     @property
@@ -159,15 +167,19 @@ class _Pass:
         targets, shots = steps[0].targets, self._shots
         shots.look_ahead(each.targets for each in steps)
         bit = self._channel(steps[0])
-        read, was_one = bit.read, np.empty_like(bit.read)
+        read, was_one, uses_sum = bit.read, np.empty_like(bit.read), np.empty(len(bit.read), bool)
         for rows, features in shots.features(targets, bit):
-            was_one[rows] = chance_of_one(bit.only(rows), features)
+            was_one[rows], uses_sum[rows] = chance_of_one(bit.only(rows), features)
 
         reads_one = bit.chance_of_reading_one(was_one)
         excess = bit.rise - (1 - bit.contrast) * was_one  # q - s
         # For a reading of 1 this is (q - s) / q, and for a 0 it is (s - q) / (1 - q).
         surplus = excess / (read + reads_one - 1)
+        aim = abs(excess) / np.where(excess > 0, reads_one, 1 - reads_one)
         is_unsure = abs(was_one - 0.5) < self._bands
+        # With a fixed number of ones no flip is aimed, but weights would double the noise.
+        is_unsure |= (aim < self._least_aim) & self._has_company & ~uses_sum
+
         weighted = np.flatnonzero(is_unsure & self._has_company)
         self._log_weights[weighted] += np.log((1 - surplus[weighted]).clip(min=_LEAST_WEIGHT))
         for target in targets:
@@ -179,19 +191,21 @@ class _Pass:
         for alike in (np.flatnonzero(read), np.flatnonzero(1 - read)):
             is_flipped[alike] = round_at_random(chances[alike], self._rng) > 0
         self._flip(targets, np.flatnonzero(is_flipped))
-        due = np.where(is_unsure, 0, abs(excess))
 
-        is_low = was_one < 0.5
+        is_low, doubt = was_one < 0.5, np.minimum(was_one, 1 - was_one)
         misread = np.where(is_low, bit.rise, 1 - bit.rise - bit.contrast).clip(min=0)
-        is_certain = np.minimum(was_one, 1 - was_one) < misread + _BY_CHANCE / len(read)
-        is_certain &= ~is_unsure
-        left = np.flatnonzero(is_certain & (read == is_low) & ~is_flipped)
-        chance = np.where(is_certain, np.where(is_low, reads_one, 1 - reads_one), misread)
-        self.chance_sums += chance, chance * chance
-        self.suspects += is_flipped
-        self.suspects[left] += 1
-        missing = (due - chances) @ is_certain
+        is_unlikely, by_chance = read == is_low, _BY_CHANCE / len(read)
+        is_certain = (doubt < misread + by_chance) & ~is_unsure
+        left = np.flatnonzero(is_certain & is_unlikely & ~is_flipped)
+        missing = (abs(excess) - chances) @ is_certain
         self.balances.append(_Balance(targets, float(misread @ is_certain), float(missing), left))
+        self.misreadings += float(misread.sum())
+
+        # Where the other bits have a say, one misreading makes several readings look unlikely.
+        if np.ptp(was_one) == 0 and doubt[0] < _RARE + by_chance:
+            self._count_suspects(is_unlikely, np.where(is_low, reads_one, 1 - reads_one))
+        else:
+            self._count_suspects(is_flipped, misread)
 
     def settle(self) -> None:
         """Take the flips that some steps lacked from what the others left."""
@@ -203,15 +217,20 @@ class _Pass:
             self._flip(each.targets, self._rng.permutation(each.left)[:count])
 
     def weights(self) -> Floats:
-        """Each shot's weight, (N,), weakened where it would overshoot or leave too few shots.
+        """Each shot's weight, (S,), such that the shares of ones move no further than is wanted.
 
         Bits that are correlated, but too weakly for the fit to see it, move with each other's
-        weights as well as with their own.
+        weights as well as with their own. That part of the logarithms is projected out.
         """
-        logs = self._log_weights - self._log_weights.mean()
-        moved = logs.astype(np.float32) @ self.bits / len(logs)
-        overshoot = moved @ self._wanted / max(self._wanted @ self._wanted, 1e-30)
-        return np.exp(logs / max(1, overshoot, logs.std() / _WIDEST_LOG_WEIGHTS))
+        along = self.bits @ self._wanted.astype(np.float32)
+        along -= along.mean()
+        moved = self._log_weights @ along / len(along)
+        too_far = moved - moved.clip(0, self._wanted @ self._wanted)
+        return _tempered(self._log_weights - too_far / (float(along.var()) + 1e-30) * along)
+
+    def _count_suspects(self, is_suspect: Flags, chances: Floats) -> None:
+        self.suspects += is_suspect
+        self.chance_sums += chances, chances * chances
 
     def _channel(self, step: Step) -> NoisyBit:
         """The step's effect on its first target, in each shot as it stands."""
@@ -219,14 +238,18 @@ class _Pass:
         read = self._shots.bits[step.targets[0]].astype(np.float32)
         contrast = (1 - here - there).clip(min=_LEAST_CONTRAST)
         rise, contrast = np.broadcast_arrays(here + read * (there - here), contrast)
-        logs = self._log_weights.astype(np.float32)
-        weights = np.exp((logs - logs.mean()) / max(1, logs.std() / _WIDEST_LOG_WEIGHTS))
+        weights = _tempered(self._log_weights.astype(np.float32))
         # Uneven weights are worth fewer shots, and the fit must not take their noise for signal.
         return NoisyBit(read, rise, contrast, weights * (weights.sum() / (weights @ weights)))
 
     def _flip(self, targets: Qubits, shots: Ints) -> None:
         self._shots.flip(targets, shots)
         self._physical[np.ix_(shots, targets)] ^= 1
+
+
+def _tempered(logs: Floats) -> Floats:
+    """Weights from their logarithms, weakened if they would leave too few shots."""
+    return np.exp((logs - logs.mean()) / max(1, logs.std() / _WIDEST_LOG_WEIGHTS))
 
 
 def _unexplained(suspects: Ints, chance_sums: Floats) -> tuple[Flags, bool]:

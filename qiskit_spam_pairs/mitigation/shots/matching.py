@@ -11,8 +11,7 @@ from ..valid import project
 
 _BY_CHANCE = 2  # standard errors; a surplus of twice as many is real, and loses nothing
 _ERROR_OF_RATES = 0.05  # relative; a rate rests on some hundred flips in the calibration
-_OFTEN_MISREAD = 0.25  # expected misreadings; from here on, one of them is no surprise
-_ALIKE_WITHIN = 8  # the factor within which smaller expectations count as alike
+_ALIKE_WITHIN = 8  # the factor within which expected numbers of misreadings count as alike
 
 
 def round_at_random(values: Floats, rng: np.random.Generator) -> Ints:
@@ -58,7 +57,8 @@ def chance_surplus(
     noise = _BY_CHANCE * np.sqrt(gain * (misread + 1) + (_ERROR_OF_RATES * misread) ** 2)
     taken = np.where(surplus > 2 * noise, 0, np.minimum(surplus, noise))
     by_chance, unmet = np.minimum(lack, noise), lack.astype(float)
-    kinds = np.floor(np.log((misread / _OFTEN_MISREAD).clip(1e-30, 1)) / np.log(_ALIKE_WITHIN))
+    logs = np.log(misread + 1e-9)
+    kinds = np.floor((logs.max() - logs) / np.log(_ALIKE_WITHIN))
     for kind in np.unique(kinds):
         alike = kinds == kind
         room, due = taken[alike].sum(), max(by_chance[alike].sum(), 0)

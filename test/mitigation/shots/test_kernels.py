@@ -55,7 +55,7 @@ def test_fit_finds_the_features_behind_the_noise(rng):
     was_one = rng.random(40_000) < chances
     read = rng.random(40_000) < np.where(was_one, 0.8, 0.1)
     bit = NoisyBit(*np.float32(np.broadcast_arrays(read, 0.1, 0.7, 1)))
-    found = chance_of_one(bit, Features(features, 30, 31, features[20]))
+    found = chance_of_one(bit, Features(features, 30, 31, features[20]))[0]
     assert np.abs(found - chances).max() < 0.02
 
 

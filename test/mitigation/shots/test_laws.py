@@ -35,6 +35,11 @@ def test_hidden_parities_keep_their_error_while_the_marginals_lose_theirs():
     assert not cell.is_warned.any()
 
 
+@pytest.mark.parametrize(("rates", "shots"), [((0.02, 0.02), 1000), ((1e-4, 1e-3), 5000)])
+def test_the_parity_of_all_bits_is_not_mended_at_the_cost_of_its_parts(rates, shots):
+    assert run_cell(laws.stabilizer, 32, shots, rates, runs=2).share_left("hidden parities") < 1
+
+
 @pytest.mark.parametrize("shots", [3, 5, 10])
 def test_a_handful_of_shots_gains_no_bias(shots):
     cell = run_cell(laws.stabilizer, 4, shots, UNEVEN, runs=600 // shots)
@@ -59,6 +64,10 @@ def test_a_background_far_from_the_peaks_stays(size, shots, runs, peaks, rng):
         found = corrected(uniform_mitigator(size, (0.01, 0.02)), misread(true, (0.01, 0.02), rng))
         kept += [(abs(bits.mean(axis=1) - 0.5) < 0.2).sum() for bits in (true, found)]
     assert kept[1] == pytest.approx(kept[0], rel=0.25)
+
+
+def test_the_noise_next_to_a_peak_is_not_taken_from_its_background():
+    assert run_cell(laws.peak_with_background, 6, 10_000, UNEVEN, runs=4).share_kept() > 0.9
 
 
 def test_a_rare_sector_stays_where_misreadings_are_rarer():
