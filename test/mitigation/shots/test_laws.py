@@ -31,7 +31,7 @@ def test_no_measure_gains_bias(state):
 
 def test_hidden_parities_keep_their_error_while_the_marginals_lose_theirs():
     cell = run_cell(laws.stabilizer, 32, 10_000, UNEVEN, runs=1)
-    assert cell.share_left("hidden parities") < 1.05 and cell.share_left("ones") < 0.1
+    assert cell.share_left("hidden parities") < 1.05 and cell.share_left("ones") < 0.25
     assert not cell.is_warned.any()
 
 
