@@ -525,9 +525,10 @@ class CorrectingMethods(BaseReadoutMitigator):
     ) -> BitArray | list[BitArray]:
         """As many shots again, distributed as they were before the readout, at any width.
 
-        Few bits change, and the shots keep their order. A single bit is no more often right than
-        before, and the scatter of these shots is not an error bar. For a parity of many qubits,
-        use :meth:`expectation_values`.
+        Most shots keep their place, but some may be replaced by copies of others. A single bit is
+        no more often right than before, and the scatter of these shots is not an error bar. A
+        warning names what the correction is seen to have lost. See docs/shots.md for the uses
+        that should take the raw shots.
 
         The other arguments mean what they do for :meth:`mitigate`. Mid-circuit clbits stay as they
         were read, with a warning. Two readings of a qubit in a row are made to agree.
