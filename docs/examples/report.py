@@ -29,7 +29,10 @@ def parse_arguments():
     parser.add_argument("--yes", action="store_true", help="agree to the cost without being asked")
     parser.add_argument("--jobs", nargs="+", help="submit nothing, and report on these IBM jobs")
     arguments = parser.parse_args()
-    if arguments.output.suffix not in (".html", ".htm") or not arguments.output.parent.is_dir():
+    output = arguments.output
+    if arguments.jobs and arguments.qubits:
+        parser.error("--jobs reports on all the qubits of those jobs, so leave out --qubits")
+    if output.suffix not in (".html", ".htm") or output.is_dir() or not output.parent.is_dir():
         parser.error("--output must be an .html file in a folder that exists")
     return arguments
 

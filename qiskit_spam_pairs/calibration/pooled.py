@@ -6,14 +6,18 @@ residuals r (S, n) of the flip rates. See "The sparse estimator" in docs/method.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtrc, chdtri
 
 from ..bits import Floats, encode
 from ..errors import SpamPairsError
 from ..fitting.measurements.moments import Moments, away_from_certainty
 from ..fitting.pattern_search import FALSE_DISCOVERY_CHANCE
 from .record import Calibration
+
+_FALSE_SUM_CHANCE = 1e-3  # for a whole chip; low, as rare flips have longer tails than chi-squared
 
 
 def significance_threshold(tests: int) -> float:
@@ -91,6 +95,33 @@ def flip_covariances(calibration: Calibration) -> tuple[Floats, Floats]:
     errors = np.sqrt((independent + values.clip(min=0)) / total)
     np.fill_diagonal(errors, 0)
     return values, errors
+
+
+def summed_effects(calibration: Calibration, own_state: int) -> Floats:
+    """How far unnamed spectators together move each flip rate, (n,). It is 0 within noise.
+
+    Of one sign, they give the residuals r a slope b on the number of ones, and add up to
+    b (n - 1) / 2. Of mixed signs, they give r an excess variance s^2, and add up to s sqrt(n - 1).
+    """
+    moments, size = moments_of(calibration), calibration.model.size
+    named = replace(calibration, model=replace(calibration.model, weak=None))
+    predicted = away_from_certainty(named.predicted_rates(moments), moments.shots.sum())
+    chosen, chance = moments.states == own_state, _FALSE_SUM_CHANCE / (4 * size)
+    weights, freedom = chosen * moments.trials / (predicted * (1 - predicted)), chosen.sum(0) - 1
+    with np.errstate(divide="ignore", invalid="ignore"):
+        residuals, ones = (
+            each - (weights * each).sum(axis=0) / weights.sum(axis=0)
+            for each in (moments.rates - predicted, moments.states.sum(axis=1, keepdims=True))
+        )
+        score, information = (weights * ones * residuals).sum(0), (weights * ones**2).sum(0)
+        has_slope = chdtrc(1, score**2 / information) < chance
+        # Counts with a small mean m widen and skew each term, by about 1 + 1 / m.
+        misfit = (weights * residuals**2).sum(axis=0)
+        widening = 1 + (chosen / (moments.trials * predicted)).sum(axis=0) / freedom
+        has_scatter = chdtrc(freedom / widening, misfit / widening) < chance
+        by_slope = np.where(has_slope, np.abs(score) / information * (size - 1) / 2, 0)
+        variances = np.where(has_scatter, (misfit - freedom) / weights.sum(axis=0), 0)
+    return np.maximum(by_slope, np.sqrt(variances * (size - 1)))
 
 
 def _residuals(calibration: Calibration) -> tuple[Floats, Floats]:

@@ -30,6 +30,7 @@ from .record import Calibration
 
 _MOST_VARIED = 10  # qubits; the weaker spectators of an observable stay in 0
 _MOST_JUDGED = 30  # observables of each weight; an error bar costs more than a value
+_MOST_JOINT = 3  # qubits; the cumulants of larger sets are too noisy to quote in any one state
 _ONE_SIDED_99 = 2.33
 
 
@@ -71,7 +72,7 @@ def largest_misses(calibration: Calibration) -> list[Miss]:
     pairs = {(f.targets[0], other) for f in model.flip_factors for other in f.spectators}
     # The misses of two qubits add up in their ZZ, whether or not anything links them.
     pairs.update(combinations([model.index_of[each.qubits[0]] for each in singles[:2]], 2))
-    linked = pairs | {joint.targets for joint in model.joints}
+    linked = pairs | {joint.targets for joint in model.joints if len(joint.targets) <= _MOST_JOINT}
     sets = sorted({tuple(sorted(each)) for each in linked if alive.issuperset(each)})
     found = singles + product.worst_of([each for each in sets if len(each) == 2])
     found += product.worst_of([each for each in sets if len(each) > 2])
@@ -79,8 +80,11 @@ def largest_misses(calibration: Calibration) -> list[Miss]:
 
 
 def widest_misses(calibration: Calibration) -> list[Miss]:
-    """Of the parity of all sound qubits, in all-0 and in all-1, where weak effects add up."""
-    product, members = _ProductModel(calibration.model), sound_qubits(calibration)
+    """Of the widest parity that the model can vouch for, in all-0 and in all-1."""
+    model = calibration.model
+    unsure = {q for each in model.clusters if len(each.targets) > _MOST_JOINT for q in each.targets}
+    unsure.update(model.index_of[qubit] for qubit in calibration.verdict.unreliable_qubits)
+    product, members = _ProductModel(model), sorted({*sound_qubits(calibration)} - unsure)
     return [product.miss(members, state) for state in _uniform_states(calibration) if members]
 
 

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import listing
+from .pooled import summed_effects
 from .product_misses import (
     Miss,
     bounds_on_single_effects,
@@ -66,17 +67,22 @@ class Summary:
         large = [each for each in misses if each.size >= _MATTERS]
         matters, headline, reason = _yes(calibration, large) if large else _no(calibration, misses)
         wrong_starts = _on_wrong_starts(calibration)
+        if matters is False and calibration.provenance.twirled:
+            headline = headline.removesuffix(".") + " with measurement twirling."
+            reason += " Twirling hides spectator effects, so this says nothing of untwirled data."
         if matters is False and wrong_starts:
             headline = headline.removesuffix(".") + ", except for preparation errors."
+        if matters is False and not calibration.preparation.is_known.any():
+            reason += " Wrong starts were not measured; both models take them for misreadings."
         return Answer(matters, headline, [reason, *wrong_starts], misses)
 
     def table(self, rows_per_weight: int) -> pd.DataFrame:
-        """The largest misses of a Z, of a ZZ and of a few more qubits, and those of all qubits."""
-        rows, seen, everyone = [], Counter[int](), len(sound_qubits(self._calibration))
+        """The largest misses of the parities of each weight."""
+        rows, seen = [], Counter[int]()
         for miss in self.answer.misses:
-            weight = min(len(miss.qubits), 3)
+            weight = len(miss.qubits)
             seen[weight] += 1
-            if seen[weight] <= rows_per_weight or len(miss.qubits) == everyone:
+            if seen[weight] <= rows_per_weight:
                 words = _observable(miss), _state(miss, self._calibration), str(miss.ideal)
                 sizes = with_error(miss.size, miss.error), _rounded(miss.at_least, math.floor)
                 rows.append((*words, f"{miss.value:.3f}", *sizes))
@@ -106,11 +112,12 @@ class Summary:
 def with_error(value: float, error: float, form: str = ".3f") -> str:
     """With the error rounded up to a step of 0.001, or of 0.01% for the form ``".2%"``."""
     steps = 10_000 if form == ".2%" else 1000
+    value = round(steps * value) / steps  # never -0.00
     return f"{value:{form}}{_PLUS_MINUS}{math.ceil(steps * error) / steps:{form}}"
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def html_paragraphs(texts: Iterable[str]) -> str:
@@ -131,9 +138,12 @@ def _yes(calibration: Calibration, large: Sequence[Miss]) -> tuple[bool | None, 
     reason = (
         f"The product model, which M3 uses, would miss {_observable(miss)} by "
         f"{with_error(miss.size, miss.error)} in the worst state, and by at least "
-        f"{_rounded(miss.at_least, math.floor)} with 99% confidence. That is more than the shot "
-        f"noise of {_two_digits(max(1, miss.size**-2)):,} shots. This mitigator corrects it."
+        f"{_rounded(miss.at_least, math.floor)} with 99% confidence. That is about the shot "
+        f"noise of {counted(_two_digits(max(1, miss.size**-2)), 'shot')}."
     )
+    verdict = calibration.verdict
+    if not verdict.problems and {*miss.qubits}.isdisjoint(verdict.unreliable_qubits):
+        reason += " This mitigator corrects it."
     if doubtful.intersection(miss.qubits):
         return True, "Yes, unless it is imperfect reset.", f"{reason} But see the notes."
     return True, "Yes.", reason
@@ -150,11 +160,13 @@ def _no(calibration: Calibration, small: Sequence[Miss]) -> tuple[bool | None, s
         return None, _CANNOT_TELL, "That takes at least two qubits that read well."
     lower, upper = bounds_on_single_effects(calibration)
     missed = {*sound[(lower > 0) & (upper > _MATTERS)], *calibration.verdict.unreliable_qubits}
+    shifts = np.maximum(summed_effects(calibration, 0), summed_effects(calibration, 1))
+    missed.update({*qubits[2 * shifts > _MATTERS]} & {*sound})
     remembering = qubits[np.abs(calibration.preparation.memory).max(axis=1) >= _MATTERS]
     if missed := missed | _confused_with_reset(calibration).intersection(remembering):
         reason = (
             f"Qubit(s) {listing(sorted(missed))} have errors that may matter, but that it cannot "
-            "pin down. They may come from crosstalk, drift or imperfect reset."
+            "pin down. They may come from weak crosstalk, drift or imperfect reset."
         )
         return None, _CANNOT_TELL, reason
     typical = float(np.median(upper))
@@ -190,10 +202,11 @@ def _no(calibration: Calibration, small: Sequence[Miss]) -> tuple[bool | None, s
         reason += f" Qubit(s) {listing(sound[is_open])} are not known that well."
     if flawed := sorted({*qubits.tolist()} - {*sound.tolist()}):
         reason += f" That leaves out the flawed qubit(s) {listing(flawed)}."
-    room = max(each.size + _SURE * each.error for each in widest_misses(calibration))
+    room = max((each.size + _SURE * each.error for each in widest_misses(calibration)), default=0)
     if len(sound) > 2 and room > _LOOSEST_BOUND:
         reason += (
-            f" Weak effects could add up unseen, to {room:.2f} in the parity of all {len(sound)}."
+            " Many weaker ones could still add up unseen: in a few states of one qubit's "
+            f"spectators, or to {room:.2f} in the parity of all {len(sound)}."
         )
     is_sure = typical <= _MATTERS and not is_open.any()
     return False, f"{'No' if is_sure else 'Probably not'}: M3 would do as well.", reason

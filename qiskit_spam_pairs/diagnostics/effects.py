@@ -80,6 +80,8 @@ def effects_table(mitigator: PairCorrelatedMitigator) -> pd.DataFrame:
     tests = sum(len(factor.table) * len(factor.scope) for factor in model.factors)
     keeps_all = model.first_order or model.is_saturated
     threshold = significance_threshold(tests) if keeps_all else 0
+    if calibration.is_refresh:  # it keeps the terms of its prior, though they may have gone
+        threshold = max(threshold, _SAME_WITHIN_ERRORS)
     rows = list(_preparation_rows(calibration))
     for factor in model.factors:
         for other, cases in _effects(model, factor):

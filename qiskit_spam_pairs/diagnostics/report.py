@@ -210,12 +210,13 @@ def _preparation_errors(calibration: Calibration, effects: pd.DataFrame) -> str:
         cells.setdefault(row.qubit, {})[row.kind] = with_error(row.effect, row.std_error, ".2%")
     kinds = [kind for kind in _STARTS if kind in set(effects["kind"])]
     rows = [(qubit, *(each.get(kind, "") for kind in kinds)) for qubit, each in cells.items()]
-    texts.append(
-        "These happen before a circuit, so the mitigator does not correct them. A blank is too "
-        "small to tell from zero."
-        if rows
-        else "No single qubit shows any."
-    )
+    if rows:
+        texts.append(
+            "These happen before a circuit, so the mitigator does not correct them. A blank is too "
+            "small to tell from zero."
+        )
+    elif not unknown:
+        texts.append("No single qubit shows any.")
     return html_paragraphs(texts) + _table(rows, "qubit", *(_STARTS[kind] for kind in kinds))
 
 

@@ -1,5 +1,6 @@
 """The answer to "does crosstalk matter here?", against the exact matrices of simulated devices."""
 
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -117,6 +118,36 @@ def test_an_effect_at_the_edge_of_what_can_be_seen_is_not_cleared():
     backend = CorrelatedReadoutBackend(RATES, joint_flips=[((0, 1), 0.005)])  # ZZ moves by 0.02
     answers = [answer_of(calibrate(backend, 500, seed=seed)).matters for seed in range(6)]
     assert False not in answers and True in answers
+
+
+@pytest.mark.parametrize("signs", [[1, 1], [1, -1]], ids=["one sign", "mixed"])
+def test_weak_spectators_that_add_up_on_one_qubit_are_not_cleared(signs):
+    effects = [(0, other, 0.0015 * signs[other % 2]) for other in range(1, 20)]  # Z0 moves by 0.03
+    backend = CorrelatedReadoutBackend([(0.02, 0.03)] * 20, spectator_effects=effects)
+    answer = answer_of(calibrate(backend, seed=0))
+    assert answer.matters or answer.reasons[0].startswith("Qubit(s) 0 have errors that may matter")
+
+
+def test_no_parity_of_many_qubits_that_flip_together_is_quoted():
+    mitigator = calibrate(CorrelatedReadoutBackend(RATES, joint_flips=[(range(4), 0.02)]), seed=1)
+    answer = answer_of(mitigator)
+    assert answer.matters and "This mitigator corrects it" in answer.reasons[0]
+    assert max(len({*miss.qubits} & {0, 1, 2, 3}) for miss in answer.misses) == 3
+
+
+def test_unreliable_qubits_are_in_no_wide_parity_and_get_no_promise(mitigator):
+    calibration = calibration_of(mitigator)
+    verdict = replace(calibration.verdict, unreliable_qubits=mitigator.qubits)
+    doubted = Summary(replace(calibration, verdict=verdict)).answer
+    widths = [max(len(m.qubits) for m in each.misses) for each in (answer_of(mitigator), doubted)]
+    assert widths == [5, 2] and "corrects it" not in doubted.reasons[0]
+
+
+def test_a_twirled_calibration_clears_only_twirled_data():
+    calibration = calibration_of(calibrate(CorrelatedReadoutBackend(RATES), seed=0))
+    twirled = replace(calibration, provenance=replace(calibration.provenance, twirled=True))
+    assert Summary(twirled).answer.headline == "No: M3 would do as well with measurement twirling."
+    assert "Wrong starts were not measured" in Summary(calibration).answer.reasons[0]
 
 
 def test_a_short_calibration_does_not_clear_a_device_and_says_what_would():

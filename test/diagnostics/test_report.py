@@ -131,6 +131,15 @@ def test_imported_model_has_a_report(mitigator, page_of):
     )
     assert "cannot tell" in page.text["Does crosstalk matter here?"]
     assert "not measured" in page.text["Crosstalk effects"]
+    assert "No single qubit" not in page.text["Preparation errors"]
+
+
+def test_an_effect_that_has_gone_is_not_listed_after_a_refresh():
+    rates = [(0.01, 0.03)] * 6
+    crosstalking = CorrelatedReadoutBackend(rates, spectator_effects=[(0, 4, 0.05)])
+    prior = calibrate(crosstalking, seed=1)
+    for backend, count in [(crosstalking, 1), (CorrelatedReadoutBackend(rates), 0)]:
+        assert len(effects_table(calibrate(backend, 500, seed=2, prior=prior))) == count
 
 
 def test_users_text_stays_text(mitigator, page_of):
@@ -184,7 +193,8 @@ def script(monkeypatch, tmp_path, capsys):
             return answer
 
         monkeypatch.setattr("builtins.input", ask)
-        monkeypatch.setattr(sys, "argv", ["report.py", "--qubits", "0", "1", "2", *arguments])
+        qubits = [] if "--jobs" in arguments else ["--qubits", "0", "1", "2"]
+        monkeypatch.setattr(sys, "argv", ["report.py", *qubits, *arguments])
         runpy.run_path(str(SCRIPT), run_name="__main__")
         return capsys.readouterr().out, Page(Path("report.html").read_text())
 
