@@ -86,7 +86,8 @@ def fit_clusters(moments: Moments, pairs: Sequence[Estimate]) -> Clusters:
         subset_moments = measured.of(group)
         covariance = covariance_of_cumulants(subset_moments) / moments.shots[:, None, None]
         cumulant = cumulants_of(subset_moments)[:, -1]
-        clusters.estimates.append(_estimate(moments, group, cumulant, covariance[:, -1, -1]))
+        variances, chance = covariance[:, -1, -1], FALSE_DISCOVERY_CHANCE / len(found)
+        clusters.estimates.append(_estimate(moments, group, cumulant, variances, chance))
         clusters.covariances.update(by_sets(group, covariance))
     return clusters
 
@@ -132,22 +133,32 @@ def _evidence(moments: Moments, group: Group, subset_moments: Floats) -> float:
     return float(poisson_deviance(excess, expected, variances).max())
 
 
-def _estimate(moments: Moments, group: Group, cumulant: Floats, variances: Floats) -> Estimate:
-    """One value for all prepared states of the group, unless the states differ beyond noise."""
+def _estimate(
+    moments: Moments, group: Group, cumulant: Floats, variances: Floats, chance: float
+) -> Estimate:
+    """One value for all states of the group, unless their spread has less than this chance.
+
+    A state that no circuit prepared gets the mean of the others, and is as unsure as they differ.
+    """
     cells, rows = np.unique(encode(moments.states, group), return_inverse=True)
-    solver = (rows == np.arange(len(cells))[:, None]) * moments.shots
-    cell_shots = solver.sum(axis=1)
-    solver /= cell_shots[:, None]
+    by_cell = (rows == np.arange(len(cells))[:, None]) * moments.shots
+    cell_shots = by_cell.sum(axis=1)
+    by_cell /= cell_shots[:, None]
     pooled = moments.shots / moments.shots.sum()
-    noise = np.maximum(solver**2 @ variances, pooled @ (variances * moments.shots) / cell_shots)
-    spread = ((solver @ cumulant - pooled @ cumulant) ** 2 / noise).sum()
-    if len(cells) > 1 and chdtrc(len(cells) - 1, spread) < FALSE_DISCOVERY_CHANCE:
-        masks = np.full_like(cells, (1 << len(group)) - 1)
-    else:
-        solver, rows = pooled[None], np.zeros_like(rows)
-        masks = cells = np.zeros(1, dtype=np.intp)
+    noise = np.maximum(by_cell**2 @ variances, pooled @ (variances * moments.shots) / cell_shots)
+    squares = ((by_cell - pooled) @ cumulant) ** 2
+    if len(cells) == 1 or chdtrc(len(cells) - 1, (squares / noise).sum()) >= chance:
+        everywhere, mean = np.zeros(1, dtype=np.intp), pooled[None] @ cumulant
+        terms = Terms(group, (), everywhere, everywhere, mean)
+        return Estimate(terms, pooled[None], mean.repeat(len(rows)), variances)
+    every_cell = np.arange(1 << len(group))
+    solver = np.tile(pooled, (len(every_cell), 1))
+    solver[cells] = by_cell
+    unseen = np.diag(~np.isin(every_cell, cells) * max((squares - noise).mean(), 0))
     values = solver @ cumulant
-    return Estimate(Terms(group, (), masks, cells, values), solver, values[rows], variances)
+    return Estimate(
+        Terms.from_table(group, (), values), solver, values[cells][rows], variances, unseen
+    )
 
 
 def saturated(model: ReadoutModel, moments: Moments, memory: Floats) -> ReadoutModel:

@@ -8,11 +8,13 @@ from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
 from ..support.devices import (
     calibrate,
+    default_labels,
     found,
     in_one_job,
     linked_chain,
     matrix_counts,
     random_channel,
+    to_bits,
     to_counts,
     true_matrix,
 )
@@ -134,3 +136,14 @@ def test_measured_columns_keep_out_memory_that_the_circuits_show():
     mitigator = calibrate(backend, 10_000)
     assert any("measured columns are used" in note for note in mitigator.verdict.notes)
     assert mitigator.preparation_errors[2][1] == pytest.approx(0.04, abs=0.007)
+
+
+def test_a_cluster_is_corrected_in_states_that_no_circuit_prepared(rng):
+    """Joint flips that are this common differ visibly between the states of the five."""
+    backend = CorrelatedReadoutBackend([(0.01, 0.08)] * 8, joint_flips=[(range(5), 0.05)], seed=1)
+    labels = [label for label in default_labels(8) if label[-5:] not in ("00110", "10101")]
+    mitigator = calibrate(backend, 8000, labels)
+    for label in ("00000110", "00010101"):
+        counts = to_counts(backend.read_out(np.tile(to_bits(label), (100_000, 1)), seed=rng))
+        mean, error = mitigator.expectation_value(counts, "IIIZZZZZ")
+        assert abs(mean - (-1) ** label.count("1")) < min(3 * error, 0.25)
