@@ -269,15 +269,14 @@ def _by_shots(sources: Sequence[Source]) -> list[list[Source]]:
     groups, is_doubtful = [], False
     for key, candidates in equal.items():
         is_certain = chances[key] * len(equal) < _LIKELY_BY_CHANCE
-        runs: list[list[Shots]] = []
+        runs: dict[object, list[Shots]] = defaultdict(list)
         for shots in candidates:
-            verdicts = [is_certain or _are_the_same(run[0], shots) for run in runs]
-            if True in verdicts:
-                runs[verdicts.index(True)].append(shots)
-            else:
-                is_doubtful |= None in verdicts
-                runs.append([shots])
-        groups += [[source for shots in run for source in by_object[shots]] for run in runs]
+            runs[is_certain or _mark_of_run(shots)].append(shots)
+        groups += [
+            [source for shots in run for source in by_object[shots]] for run in runs.values()
+        ]
+        calls = {run[0].call for run in runs.values()}
+        is_doubtful |= len(calls) > 1 and not all(each.are_single for each in candidates)
     if is_doubtful:
         warn(
             "Several calls had equal counts, which are so few that separate runs may have given "
@@ -296,15 +295,12 @@ def _content_of(shots: Shots) -> tuple[bytes, float]:
     return _digest(pack(strings), counts.round(6)), math.exp(min(chance, 0))
 
 
-def _are_the_same(first: Shots, second: Shots) -> bool | None:
-    """For shots whose equal counts may be chance. None if there is no telling."""
-    if first.given is not None and first.given is second.given:
-        return True
-    if all((each.counts == 1).all() and each.given is None for each in (first, second)):
-        # Single shots have an order, which chance does not repeat unless they all agree.
-        is_repeated = np.array_equal(first.octets, second.octets)
-        return bool(is_repeated and (first.octets != first.octets[0]).any())
-    return False if first.call is second.call else None
+def _mark_of_run(shots: Shots) -> object:
+    """What tells runs apart if equal counts may be chance: the user's dict, or the order."""
+    if shots.given is not None:
+        return id(shots.given)
+    has_order = shots.are_single and (shots.octets != shots.octets[0]).any()
+    return _digest(shots.octets) if has_order else shots
 
 
 def _representatives(correctors: Sequence[Corrector]) -> dict[Corrector, Corrector]:

@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from numbers import Real
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -73,7 +74,7 @@ class Shots:
         given: The user's counts if they are so few that another run might repeat them, or None.
     """
 
-    def __init__(self, readings: Readings, call: object, given: object = None) -> None:
+    def __init__(self, readings: Readings, call: object, given: Any = None) -> None:
         tally, masks = readings.tally, readings.masks
         self.octets, self._masks = pack(tally.bits), None if masks is None else pack(masks)
         self._counts = None if (tally.counts == 1).all() else tally.counts.copy()
@@ -82,7 +83,12 @@ class Shots:
         selection = None if selects_by_function(readings) else readings.selection
         self.outline = replace(readings, tally=nothing, masks=None, selection=selection)
         is_small = isinstance(given, dict) and len(given) <= _MOST_REMEMBERED_KEYS
+        is_small = is_small and isinstance(next(iter(given.values())), Real)
         self.call, self.given = call, given if is_small else None
+
+    @property
+    def are_single(self) -> bool:
+        return self._counts is None
 
     @property
     def counts(self) -> Floats:

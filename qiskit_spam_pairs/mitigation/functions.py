@@ -142,7 +142,7 @@ class Simulation:
                     break
 
         # Small steps prove nothing if g forgets a string once that is misread.
-        change = float(np.mean((of_raw[1] - of_raw[0]) ** 2 @ weights))
+        change = variance(of_raw[1] - of_raw[0])
         is_forgotten = change > (1 - _LEAST_CORRELATION) * sum(map(variance, of_raw[:2]))
         if sizes[-1] > _SIGNIFICANT * noise and left > 2 * _NEGLIGIBLE_REST * error:
             self._warn(

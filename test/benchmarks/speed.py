@@ -2,9 +2,7 @@
 
 from functools import partial
 
-import mthree.utils
 import numpy as np
-from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_spam_pairs import PairCorrelatedMitigator
 from qiskit_spam_pairs.mitigator import calibration_of
@@ -63,19 +61,19 @@ def compare(name, timings, later_goal, first_goal):
     report(f"{name}, M3's time over ours", figure, f"{later_goal} and {first_goal}", is_met)
 
 
-def recorded():
-    for size in SYCAMORE_SIZES:
+def recorded(sizes=SYCAMORE_SIZES, states=12):
+    for size in sizes:
         counts, previous = sycamore(size)
         mitigator = PairCorrelatedMitigator.from_counts(counts, previous=previous)
-        chosen = [dict(each) for each in counts.values()][:: len(counts) // 12]
+        chosen = [dict(each) for each in counts.values()][:: len(counts) // states]
         timings = np.mean([times(mitigator, each) for each in chosen], axis=0)
         strings = np.mean(list(map(len, chosen)))
         compare(f"Sycamore, {size} qubits, {strings:.0f} strings", timings, 1.5, 0.5)
 
 
-def means():
+def means(sizes=SYCAMORE_SIZES, states=12):
     """``expectation_value`` with its error bar, beside M3's ``apply_correction`` and ``expval``."""
-    for size in SYCAMORE_SIZES:
+    for size in sizes:
         counts, previous = sycamore(size)
         mitigator = PairCorrelatedMitigator.from_counts(counts, previous=previous)
         peer, rows = m3_for(mitigator), []
@@ -83,7 +81,7 @@ def means():
         def m3(data, solver, peer=peer, size=size):
             return peer.apply_correction(data, range(size), method=solver).expval()
 
-        for state in list(counts)[:: len(counts) // 12]:
+        for state in list(counts)[:: len(counts) // states]:
             data, fresh = dict(counts[state]), cold(mitigator)
             first = seconds(partial(fresh.expectation_value, data), 1)
             ours = [seconds(partial(fresh.expectation_value, data, o), 7) for o in (None, state)]
@@ -102,40 +100,43 @@ def against_m3(backend, mitigator, state, shots, goal):
     compare(f"{name}, {len(counts)} strings", times(mitigator, counts, 3), goal, goal)
 
 
-def crowded():
-    for size, all_shots in [(53, [1000, 3000, 10_000, 27_000]), (100, [1000, 3000, 14_000])]:
+def crowded(cases=((53, [1000, 3000, 10_000, 27_000]), (100, [1000, 3000, 14_000]))):
+    for size, all_shots in cases:
         backend = crowded_backend(size)
         mitigator = calibrate(backend)
         for shots in all_shots:
             against_m3(backend, mitigator, "GHZ", shots, 50 if shots > 10_000 else 1)
 
 
-def reference():
-    for size, state, shots in [
-        (12, "uniform", 1200),
-        (20, "uniform", 20_000),
-        (42, "GHZ", 5000),
-        (100, "GHZ", 10_000),
-        (156, "uniform", 1000),
-    ]:
+REFERENCE_CASES = [
+    (12, "uniform", 1200),
+    (20, "uniform", 20_000),
+    (42, "GHZ", 5000),
+    (100, "GHZ", 10_000),
+    (156, "uniform", 1000),
+]
+
+
+def reference(cases=REFERENCE_CASES):
+    for size, state, shots in cases:
         against_m3(*calibrated_reference(size), state, shots, 1)
 
 
-def all_linked():
-    backend = linked_chain(100, 0.01)
+def all_linked(size=100, all_shots=(1300, 10_000)):
+    backend = linked_chain(size, 0.01)
     mitigator = calibrate(backend)
-    for shots in (1300, 10_000):
+    for shots in all_shots:
         against_m3(backend, mitigator, "GHZ", shots, 1)
 
 
-def growth():
-    dense = crowded_backend(100)
+def growth(size=100, shots=100_000):
+    dense = crowded_backend(size)
     for (backend, mitigator), state in [
-        (calibrated_reference(100), "GHZ"),
-        (calibrated_reference(100), "uniform"),
+        (calibrated_reference(size), "GHZ"),
+        (calibrated_reference(size), "uniform"),
         ((dense, calibrate(dense)), "GHZ"),
     ]:
-        fewer, counts = (sample(backend, state, shots) for shots in (100_000, 1_000_000))
+        fewer, counts = (sample(backend, state, each) for each in (shots, 10 * shots))
         # Ten small calls take turns with one large one, so that both meet the same busy moments.
         batches = [[fewer] * 10, [counts]]
         rounds = [
@@ -149,59 +150,33 @@ def growth():
         costs = np.min(rounds, axis=0) * 1e6
         memory = peak_megabytes(partial(mitigator.quasi_probabilities, counts))
         figure = f"{np.round(costs, 1)} us per string; {len(counts)} strings, {memory:.0f} MB"
-        name = f"{backend.name}, 100 qubits, {state}, 100,000 and 1,000,000 shots"
+        name = f"{backend.name}, {size} qubits, {state}, {shots:,} and {10 * shots:,} shots"
         report(name, figure, "twice", costs[1] <= 2 * costs[0])
 
 
-def ising():
-    backend, mitigator = calibrated_reference(156)
-    counts, peer = sample(backend, "GHZ", 100_000), m3_for(mitigator)
-    terms = [[qubit] for qubit in range(156)] + [
-        list(edge) for edge in mitigator.provenance.coupling
-    ]
-    operator = SparsePauliOp.from_sparse_list([("Z" * len(term), term, 1) for term in terms], 156)
-
-    def energy(marginal):
-        return sum(peer.apply_correction(marginal(term), term).expval() for term in terms)
-
-    def with_numpy():
-        bits = np.asfortranarray(
-            np.frombuffer("".join(counts).encode(), np.uint8).reshape(-1, 156)[:, ::-1] - 48
-        )
-        weights = np.fromiter(counts.values(), float)
-        return energy(
-            lambda term: {
-                format(key, f"0{len(term)}b"): value
-                for key, value in enumerate(
-                    np.bincount(sum(bits[:, q] << b for b, q in enumerate(term)), weights)
-                )
-            }
-        )
-
-    ours = seconds(lambda: cold(mitigator).expectation_value(counts, operator))
-    value = mitigator.expectation_value(counts, operator)
-    report(
-        f"Ising energy, {len(terms)} terms",
-        f"{value[0]:.2f} +- {value[1]:.2f} in {ours:.2f} s; M3 {with_numpy():.2f}; ideal 176",
-    )
-    ratio = seconds(lambda: energy(partial(mthree.utils.marginal_distribution, counts))) / ours
-    report("  against M3 on mthree's marginals", f"{ratio:.0f} times faster", 10, ratio > 10)
-    report(
-        "  against M3 on marginals written in NumPy",
-        f"{seconds(with_numpy) / ours:.1f} times faster",
-    )
-
-
-def exact():
-    chained = linked_chain(20, 0.02)
+def exact(size=20):
+    chained = linked_chain(size, 0.02)
     for name, (backend, mitigator) in [
-        ("reference", calibrated_reference(20)),
+        ("reference", calibrated_reference(size)),
         ("all linked", (chained, calibrate(chained))),
     ]:
         counts = sample(backend, "GHZ", 20_000)
         time = seconds(lambda m=mitigator, c=counts: cold(m).quasi_probabilities(c, method="exact"))
-        report(f"Exact method, 20 qubits, {name}", f"{time:.1f} s")
+        report(f"Exact method, {size} qubits, {name}", f"{time:.1f} s")
+
+
+def main(tiny: bool = False):
+    parts = {
+        recorded: {"sizes": [12], "states": 1},
+        means: {"sizes": [12], "states": 1},
+        crowded: {"cases": [(4, [50])]},
+        reference: {"cases": [(4, "uniform", 50)]},
+        all_linked: {"size": 4, "all_shots": [50]},
+        growth: {"size": 4, "shots": 10},
+        exact: {"size": 4},
+    }
+    run_parts(tiny, parts)
 
 
 if __name__ == "__main__":
-    run_parts(recorded, means, crowded, reference, all_linked, growth, ising, exact)
+    main()

@@ -114,6 +114,7 @@ class PubMeans:
     Attributes:
         variances: The data's share of each entry's variance, by basis, (E, B).
         shared_variances: The calibration's share, (E,).
+        dead_variances: The part of that which is the unknown state of dead spectators, (E,).
         shots: Those of each basis at each of its points, (B,).
     """
 
@@ -125,6 +126,7 @@ class PubMeans:
         self.variances = np.zeros((len(observables), terms.num_bases))
         is_lost = np.array([bool(origin.dead_under[each]) for each in observables], bool)
         self.shared_variances = np.where(is_lost, np.nan, 0)
+        self.dead_variances = np.zeros(len(observables))
         self._means = self.shared_variances + np.take(terms.constants, observables)
         self._points: list[tuple[list[int], Evaluation, Floats]] = []
         for batches in origin.by_point():
@@ -144,7 +146,9 @@ class PubMeans:
         if parts:
             total, known = added_up(parts, len(place_of)), planner.model.uncertainty
             self._means[list(place_of)] += total.means
-            self.shared_variances[list(place_of)] = known.variances(total.gradients)
+            self.shared_variances[list(place_of)] = shared = known.variances(total.gradients)
+            if (fitted := self.origin.corrector.calibration.model.uncertainty) is not known:
+                self.dead_variances[list(place_of)] = shared - fitted.variances(total.gradients)
             by_rates = known.of_rates(total.gradients).copy()  # a view would keep the gradients
             self._points.append((list(place_of), total._replace(gradients=None), by_rates))
 

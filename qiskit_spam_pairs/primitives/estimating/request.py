@@ -205,13 +205,13 @@ class EstimatorRequest(Request):
             wanted = aims(terms)
             if terms.precision is not None:
                 own_aims = wanted[terms.entries[:, 1]]
-                misses += [
-                    (error / aim, aim, shared)
-                    for error, aim, shared in zip(
-                        measured.errors, own_aims, measured.shared_variances, strict=True
-                    )
-                    if error > _TOLERATED_MISS * aim
-                ]
+                rows = (
+                    measured.errors / own_aims.clip(min=1e-300),
+                    own_aims,
+                    measured.shared_variances,
+                    measured.dead_variances,
+                )
+                misses += [row for row in zip(*rows, strict=True) if row[0] > _TOLERATED_MISS]
             metadata = {
                 "target_precision": float(wanted.max(initial=0))
                 or terms.precision
@@ -237,10 +237,16 @@ class EstimatorRequest(Request):
         times: float,
         aim: float,
         shared: float,
+        of_dead: float,
         mitigator: PairCorrelatedMitigator,
         no_more_shots: str | None,
     ) -> str:
         finding = f"A standard error is {times * aim:.2g}, above the precision of {aim:.2g}."
+        if of_dead > max(shared, aim**2) / 2:
+            return (
+                f"{finding} Much of it is the unknown state of a dead neighbour, which no shots "
+                "lower. Lay the circuit out so that it leaves that qubit alone."
+            )
         if shared > (1 - _LEAST_SHARE_OF_DATA) * aim**2:
             advice = shot_plan.calibration_advice(
                 mitigator.provenance.shots, shared / aim**2, self.has_budget

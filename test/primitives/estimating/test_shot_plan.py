@@ -236,6 +236,15 @@ def test_a_qubit_that_is_found_dead_costs_only_its_own_values():
         estimator.run(pubs)
 
 
+def test_a_dead_neighbour_is_named_as_the_cause_of_a_missed_precision():
+    rates = [(0.01, 0.03), (0.5, 0.5)]
+    backend = CorrelatedReadoutBackend(rates, spectator_effects=[(0, 1, 0.08)], seed=1)
+    job = partial(PairCorrelatedEstimator(backend).run, [(on_the_equator(2), "IY")], precision=0.02)
+    _, said = with_warnings(lambda: job().result())
+    assert any("unknown state of a dead neighbour" in each for each in said)
+    assert not any("shot_budget" in each for each in said)
+
+
 @pytest.mark.parametrize("precision", [None, 0.01, 1e-9])
 def test_a_run_beyond_the_limit_is_refused_with_the_precision_that_fits(precision, monkeypatch):
     estimator = PairCorrelatedEstimator(backend := device())
