@@ -230,7 +230,7 @@ def peaks(size=60, numbers=(2, 30, 300), repeats=4, shots=10_000):
 def main(tiny: bool = False):
     parts = {
         derived: {"size": 2, "repeats": 1, "shots": 100},
-        functions: {"sizes": [24], "repeats": 1, "shots": 20, "reference_shots": 20},
+        functions: {"sizes": [24], "repeats": 1, "shots": 200, "reference_shots": 20},
         peaks: {"size": 4, "numbers": [2], "repeats": 1, "shots": 100},
         correlators: {"size": 4, "all_shots": [50]},
         energy: {"size": 4, "shots": 50},

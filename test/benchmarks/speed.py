@@ -1,6 +1,6 @@
 """Speed against M3 on recorded and simulated counts. Run: python -m test.benchmarks.speed"""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -61,10 +61,15 @@ def compare(name, timings, later_goal, first_goal):
     report(f"{name}, M3's time over ours", figure, f"{later_goal} and {first_goal}", is_met)
 
 
+@cache
+def fitted_sycamore(size):
+    counts, previous = sycamore(size)
+    return counts, PairCorrelatedMitigator.from_counts(counts, previous=previous)
+
+
 def recorded(sizes=SYCAMORE_SIZES, states=12):
     for size in sizes:
-        counts, previous = sycamore(size)
-        mitigator = PairCorrelatedMitigator.from_counts(counts, previous=previous)
+        counts, mitigator = fitted_sycamore(size)
         chosen = [dict(each) for each in counts.values()][:: len(counts) // states]
         timings = np.mean([times(mitigator, each) for each in chosen], axis=0)
         strings = np.mean(list(map(len, chosen)))
@@ -74,8 +79,7 @@ def recorded(sizes=SYCAMORE_SIZES, states=12):
 def means(sizes=SYCAMORE_SIZES, states=12):
     """``expectation_value`` with its error bar, beside M3's ``apply_correction`` and ``expval``."""
     for size in sizes:
-        counts, previous = sycamore(size)
-        mitigator = PairCorrelatedMitigator.from_counts(counts, previous=previous)
+        counts, mitigator = fitted_sycamore(size)
         peer, rows = m3_for(mitigator), []
 
         def m3(data, solver, peer=peer, size=size):
