@@ -121,7 +121,6 @@ class Influence(NamedTuple):
 
     @classmethod
     def of(cls, found: Evaluation) -> Influence:
-        assert found.values is not None
         deviations = np.subtract(found.values, found.means[:, None], out=found.values)
         return cls(deviations, found.gradients, found.variances)
 
@@ -150,7 +149,7 @@ class Source:
         if isinstance(self.kept, Influence):
             deviations, gradients, variances = self.kept
             return Influence(deviations[chosen], gradients[chosen], variances[chosen])
-        observables = [self.kept[index] for index in chosen.tolist()]
+        observables = list(map(self.kept.__getitem__, chosen))
         planner, readings = self.corrector.planner, self.shots.readings()
         return Influence.of(
             measure(planner, readings, observables, self.options, keeps_values=True)

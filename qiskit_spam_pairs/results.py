@@ -87,7 +87,7 @@ class ExpectationValue(tuple[float, float]):
 
     method: str
     cut_error: float
-    kept_fraction: float = 1.0
+    kept_fraction: Any = 1.0
     _origin: Origin | None = None  # a pickle of release 0.3.0 has none
 
 

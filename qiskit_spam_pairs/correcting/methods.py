@@ -249,7 +249,8 @@ class CorrectingMethods(BaseReadoutMitigator):
         """
         options = read_options(method, absent_neighbors)
         batch, is_single = self._read_counts(data, qubits, clbits, shots)
-        given, call, results = [data] if is_single else data, object(), []
+        given: Any = [data] if is_single else data
+        call, results = object(), []
         for readings, counts, own in zip(
             batch, given, one_for_each(diagonal, len(batch), is_single), strict=True
         ):
@@ -381,7 +382,7 @@ class CorrectingMethods(BaseReadoutMitigator):
             shots=shots,
             post_select=post_select,
         )
-        results = []
+        results: list[Any] = []
         for pub, points in _points_by_pub(pubs, progress):
             grid = np.fromiter(map(correct, points), object, len(pub)).reshape(pub.shape)
             results.append(grid if pub.shape else grid.item())

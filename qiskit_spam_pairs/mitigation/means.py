@@ -55,7 +55,7 @@ class Evaluation(NamedTuple):
 
     Attributes:
         spreads: The variance of the corrected value between shots.
-        values: The corrected value of each reading, (V, R), if they were asked for.
+        values: The corrected value of each reading, (V, R), or None unless it was asked for.
         gradients: The means' derivatives, as ``Uncertainty`` lays them out, (V, P).
         methods: The place in ``METHOD_NAMES`` of the roughest method that was used.
         lows, highs: The least and the greatest value that the true mean can have, or infinities.
@@ -67,7 +67,7 @@ class Evaluation(NamedTuple):
 
     means: Floats
     spreads: Floats
-    values: Floats | None
+    values: Any
     gradients: Gradients
     methods: Ints
     lows: Floats
@@ -82,6 +82,9 @@ class Evaluation(NamedTuple):
     def with_values(self, values: Floats, weights: Floats) -> Evaluation:
         spreads = (values - self.means[:, None]) ** 2 @ weights
         return self._replace(values=values, spreads=spreads)
+
+
+_ADDITIVE = "means", "spreads", "lows", "highs", "cut_errors", "scales", "cuts_here"
 
 
 class Part(NamedTuple):
@@ -108,15 +111,13 @@ def added_up(parts: Sequence[Part], count: int) -> Evaluation:
         gradients.add(np.take(own_places, rows), entries, share * values)
     np.maximum.at(methods, places, np.concatenate([part.found.methods for part in parts]))
     return Evaluation(
-        total("means"),
-        total("spreads"),
-        None,
-        gradients.total(),
-        methods,
-        *map(total, ("lows", "highs", "cut_errors", "scales", "cuts_here")),
-        total("variances", 2),
-        next((part.found.subproblem for part in parts if part.found.subproblem), None),
-        parts[0].found.kept_fraction,
+        values=None,
+        gradients=gradients.total(),
+        methods=methods,
+        variances=total("variances", 2),
+        subproblem=next((part.found.subproblem for part in parts if part.found.subproblem), None),
+        kept_fraction=parts[0].found.kept_fraction,
+        **{name: total(name) for name in _ADDITIVE},
     )
 
 
@@ -204,7 +205,6 @@ def _with_room_for_branches(found: Evaluation, shots: float) -> tuple[Evaluation
     mend its interval, as Agresti and Coull's do for a proportion. If it has none at all, the step
     allows for one.
     """
-    assert found.values is not None
     farthest = np.maximum(found.values.max(1) - found.means, found.means - found.values.min(1))
     steps = np.maximum(found.highs - found.means, found.means - found.lows)
     # A misreading can put a corrected value beyond the range. It is no branch.
@@ -270,7 +270,6 @@ def _post_selected(
     require_kept(share, float(variances[0]) ** 0.5)
     products = [product_of(each, keeps, width) for each in observables]
     both = _evaluate(planner, readings, products, options, True)
-    assert both.values is not None
     ratios, count = both.means / share, len(products)
     gradients = GradientSums(count, both.gradients.shape[1])
     rows, entries, values = nonzero_entries(both.gradients)
@@ -365,7 +364,7 @@ def _of_terms(
     """A term's method depends on neither the other terms nor the counts, so means are linear."""
 
     def task_for(operators: Bits, *, on_all: bool = False) -> Task:
-        used = [readings.outputs[bit] for bit in operators.any(axis=0).nonzero()[0].tolist()]
+        used = [readings.outputs[bit] for bit in np.nonzero(operators.any(axis=0))[0].tolist()]
         return planner.task(readings, used, options, on_all=on_all)
 
     def exactly(own: Sums) -> Evaluation:
@@ -489,9 +488,9 @@ def _locally(terms: Sums, task: Task, cut_errors: Floats, keeps_values: bool) ->
     """``cut_errors`` is that of each term at a coefficient of 1."""
     local, sizes = task.subproblem.system.local, np.abs(terms.coefficients)
     means = local.evaluate(terms, task.by_qubit, task.readings.weights, task.outside, keeps_values)
-    scales, zeros = terms.totals(sizes), np.zeros((4, terms.count))
+    scales, zeros, (lows, highs) = terms.totals(sizes), np.zeros(terms.count), terms.bounds()
     methods = np.where(scales > 0, _LOCAL, _EXACT)
-    found = Evaluation(*means, methods, *terms.bounds(), *zeros, task.subproblem)
+    found = Evaluation(*means, methods, lows, highs, zeros, zeros, zeros, zeros, task.subproblem)
     return _with_cuts(found, terms.totals(sizes * cut_errors), scales)
 
 

@@ -125,13 +125,18 @@ class Uncertainty:
 
     @classmethod
     def of_coefficients(cls, covariance: sparse.sparray, size: int) -> Uncertainty:
-        matrix, of_rates, of_slopes = (
-            tidy(covariance),
-            np.zeros((2, size, 2)),
-            np.zeros((3, size, 2)),
+        matrix, zeros = tidy(covariance), np.zeros((size, 2))
+        return cls(
+            matrix,
+            drift=sparse.csr_array(matrix.shape),
+            start_covariances=np.zeros((size, 2, 2)),
+            start_deviations=np.zeros(size),
+            scatter=zeros,
+            scatter_deviations=zeros,
+            slope_variances=zeros,
+            slope_deviations=zeros,
+            centres=zeros,
         )
-        of_starts = np.zeros((size, 2, 2)), np.zeros(size)
-        return cls(matrix, sparse.csr_array(matrix.shape), *of_rates, *of_starts, *of_slopes)
 
     @cached_property
     def of_terms(self) -> sparse.csr_array:

@@ -128,7 +128,7 @@ class Product:
         for table in tables:
             operators[list(table.block.qubits)] = table.operators
         projects, on_one = operators >= PROJECTOR_ON_ZERO, operators > PROJECTOR_ON_ZERO
-        flags = np.array([projects, on_one])
+        flags = np.array([projects, on_one], np.uint8)
 
         # For each block, (m, 1): the bits of its cells that are under a projector, the values
         # that the projectors want there, and the bits that hold its context.
