@@ -35,9 +35,9 @@ def compare(name, task, ideal, seeds, shots, goal=None):
     report(name, figure, goal, goal and ours / raw <= goal)
 
 
-def algorithms(seeds=SEEDS, shots=SHOTS):
+def algorithms(tasks=TASKS, seeds=SEEDS, shots=SHOTS):
     perfect = CorrelatedReadoutBackend([(0, 0)] * SIZE)
-    for task in TASKS:
+    for task in tasks:
         ideal = np.mean([task(plain(perfect, 10 + seed, shots)) for seed in range(2 * len(seeds))])
         compare(task.__name__, task, ideal, seeds, shots, 0.25)
 
@@ -156,9 +156,9 @@ def shadows(circuits=1000, shots=5):
 
 def main(tiny: bool = False):
     parts = {
-        algorithms: {"seeds": [0], "shots": 100},
+        algorithms: {"tasks": TASKS[:1], "seeds": [0], "shots": 100},
         kernel: {"count": 2, "seeds": [0], "shots": 100},
-        sqd: {"orbitals": 6, "shots": 100, "seeds": [0]},
+        sqd: {"orbitals": 7, "shots": 100, "seeds": [0]},
         decay_fit: {"runs": 1},
         purity: {"size": 3, "circuits": 2},
         shadows: {"circuits": 2},

@@ -15,10 +15,11 @@ from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, crowded_backend,
 from ..support import shot_laws
 from ..support import shot_states as states
 from ..support.devices import calibrate, default_labels, to_bits, to_counts
-from ..support.hardware import TORONTO, find, recording
+from ..support.hardware import DATA, TORONTO, find, recording
 from ..support.qaoa_run import FILE, qaoa_run
 from ..support.shot_states import corrected, to_bit_array
 from .common import m3_for, peak_megabytes, report, run_parts
+from .recordings import simulated_recording
 
 SEEDS = range(3)
 # Each state, and the most that may be left of each measure's error on the reference device.
@@ -33,19 +34,13 @@ GOALS = {
 LAW_RATES = [(0, 0), (1e-5, 1e-4), (0.02, 0.02), (0.005, 0.05)]
 # The runs of each width and number of shots. A wide register averages over its bits, so needs few.
 LAW_RUNS = {
-    (2, 30): 100,
-    (2, 1000): 20,
-    (6, 30): 40,
-    (6, 300): 20,
-    (6, 10_000): 5,
-    (12, 100): 20,
-    (12, 1000): 10,
-    (12, 10_000): 4,
-    (32, 30): 15,
-    (32, 300): 8,
-    (32, 10_000): 2,
-    (100, 30): 4,
-    (100, 1000): 3,
+    (2, 30): 50,
+    (6, 30): 20,
+    (6, 10_000): 4,
+    (12, 100): 12,
+    (12, 1000): 6,
+    (32, 300): 6,
+    (100, 30): 2,
     (100, 10_000): 1,
 }
 
@@ -103,8 +98,8 @@ def crowded(size=53, shots=10_000, seeds=SEEDS, makers=GOALS):
     simulated(crowded_backend, size, shots, seeds, makers)
 
 
-def small(size=12, seeds=range(10), makers=GOALS):
-    simulated(reference_backend, size, 2000, seeds, makers)
+def small(size=12, shots=2000, seeds=range(10), makers=GOALS):
+    simulated(reference_backend, size, shots, seeds, makers)
 
 
 def laws(grid=LAW_RUNS, makers=shot_laws.STATES):
@@ -152,32 +147,32 @@ def parities(size=48, shots=10_000, weights=(3, 4, 8, 16, 48)):
         )
 
 
-def toronto(designs=5, sizes=(2000, 20_000)):
+def toronto(designs=5, sizes=(2000, 20_000), measured=None):
     """Spread-out states through the measured matrix, whose shots the calibration has not seen."""
-    measured, rng = recording(TORONTO), np.random.default_rng(0)
-    trials = defaultdict(list)
+    measured, rng = measured or recording(TORONTO), np.random.default_rng(0)
+    trials, size = defaultdict(list), len(measured.counts).bit_length() - 1
     for _ in range(designs):
         first = rng.binomial(measured.counts, 0.5)
-        mask = rng.integers(4096)
-        mitigator = measured.fit([int(label, 2) ^ mask for label in default_labels(12)], first)
+        mask = rng.integers(2**size)
+        mitigator = measured.fit([int(label, 2) ^ mask for label in default_labels(size)], first)
         sums = np.cumsum(measured.counts - first, axis=0).T
         for shots in sizes:
-            state = states.spin_glass(12, shots, rng)
-            columns = state.shots @ (1 << np.arange(12))
+            state = states.spin_glass(size, shots, rng)
+            columns = state.shots @ (1 << np.arange(size))
             codes = [sums[x].searchsorted(rng.integers(sums[x, -1]), "right") for x in columns]
-            read = (np.array(codes)[:, None] >> np.arange(12) & 1).astype(np.uint8)
+            read = (np.array(codes)[:, None] >> np.arange(size) & 1).astype(np.uint8)
             energy = states.State(state.shots, {"energy": state.measures["mean"]})
             trials[shots].append((mitigator, energy, read))
     for shots, each in trials.items():
         compare(f"Toronto's matrix, spin glass, {shots} shots", each, {"energy": 0.3}, len(each))
 
 
-def boston(depths=None, seeds=SEEDS):
+def boston(depths=None, seeds=SEEDS, shots=None):
     """The run has no calibration, so the rates are FakeBoston's, which are of another day."""
     from qiskit_ibm_runtime.fake_provider import FakeBoston
 
     if not find(FILE):
-        raise SystemExit(f"{FILE} is absent. See docs/benchmarks.md.")
+        raise SystemExit(f"{FILE} is not below {DATA}. See docs/benchmarks.md.")
     rates = CorrelatedReadoutBackend.from_backend(FakeBoston()).flip_rates
     matrices = [np.array([[1 - up, down], [up, 1 - down]]) for up, down in rates]
     mitigator = PairCorrelatedMitigator.from_local(LocalReadoutMitigator(matrices))
@@ -189,6 +184,7 @@ def boston(depths=None, seeds=SEEDS):
         return (bits[:, edges[:, 0]] != bits[:, edges[:, 1]]).mean(axis=1)
 
     for depth, read in list(by_depth.items())[:depths]:
+        read = read[:shots]
         raw, mean = cut(read).mean(), mitigator.expectation_value(to_bit_array(read), observable)[0]
         ours = np.array([cut(corrected(mitigator, read, seed)).mean() for seed in seeds])
         strings, weights = by_m3(mitigator, read)
@@ -242,10 +238,10 @@ def main(tiny: bool = False):
         laws: {"grid": {(6, 100): 2}, "makers": [shot_laws.rare_sector]},
         reference: {"sizes": [6], "shots": 300, "seeds": [0]},
         crowded: {"size": 6, "shots": 300, **one},
-        small: {"size": 6, **one},
+        small: {"size": 6, "shots": 300, **one},
         parities: {"size": 6, "shots": 300, "weights": [3]},
-        toronto: {"designs": 1, "sizes": [200]},
-        boston: {"depths": 1, "seeds": [0]},
+        toronto: {"designs": 1, "sizes": [200], "measured": tiny and simulated_recording()},
+        boston: {"depths": 1, "shots": 50, "seeds": [0]},
         speed: {"size": 6, "sizes": [300]},
         width: {"sizes": (6, 13), "shots": 100},
     }

@@ -56,16 +56,27 @@ def tilted_chain(size, shots, rng):
     return (noise[:, 1:] + 0.4 * noise[:, :-1] > 1) ^ (np.arange(size) >= size // 2), {}
 
 
-def stabilizer(size, shots, rng):
+def stabilizer(size, shots, rng, weight=4):
     """Random bits with an even parity in each run of four."""
-    weight = min(size, 4)
+    weight = min(size, weight)
     bits, used = rng.integers(0, 2, (shots, size)), size - size % weight
 
-    def odd(bits):
-        return bits[:, :used].reshape(len(bits), -1, weight).sum(axis=2) % 2
+    def odd(bits, start=0):
+        return bits[:, :used].reshape(len(bits), -1, weight)[..., start:].sum(axis=2) % 2
 
     bits[:, :used:weight] ^= odd(bits)
-    return bits, {"hidden parities": lambda bits: odd(bits).mean(axis=1)}
+    return bits, {
+        "hidden parities": lambda bits: odd(bits).mean(axis=1),
+        "parts of those": lambda bits: odd(bits, 1).mean(axis=1),
+    }
+
+
+def stabilizer_of_three(size, shots, rng):
+    return stabilizer(size, shots, rng, weight=3)
+
+
+def stabilizer_of_six(size, shots, rng):
+    return stabilizer(size, shots, rng, weight=6)
 
 
 @cache
@@ -91,6 +102,13 @@ def rare_excitations(size, shots, rng):
     return rng.random((shots, size)) < 0.002, {"excited": lambda bits: bits.any(axis=1)}
 
 
+def rare_pairs(size, shots, rng):
+    """Neighbours that are excited together."""
+    bonds = np.pad(rng.random((shots, size - 1)) < 0.001, [(0, 0), (1, 1)])
+    bits = bonds[:, 1:] | bonds[:, :-1]
+    return bits, {"far": lambda bits: (bits[:, 1:] & bits[:, :-1]).any(axis=1)}
+
+
 def peak_with_background(size, shots, rng):
     """All ones, but for 2% of scrambled shots."""
     bits = (rng.random((shots, 1)) > 0.02) | (rng.random((shots, size)) < 0.5)
@@ -105,8 +123,13 @@ def rare_sector(size, shots, rng):
     return bits, {"far": lambda bits: (bits != ground).sum(axis=1) >= 3}
 
 
-def fixed_weight(size, shots, rng):
-    weight = max(size // 4, 1)
+def one_excitation(size, shots, rng):
+    bits, measures = fixed_weight(size, shots, rng, weight=1)
+    return bits, measures | {"empty": lambda bits: ~bits.any(axis=1)}
+
+
+def fixed_weight(size, shots, rng, weight=None):
+    weight = weight or max(size // 4, 1)
     keys = rng.gumbel(size=(shots, size)) + np.linspace(-1, 1, size)
     bits = keys.argsort(axis=1).argsort(axis=1) >= size - weight
     return bits, {"right weight": lambda bits: bits.sum(axis=1) == weight}
@@ -122,6 +145,10 @@ STATES = [
     peak_with_background,
     rare_sector,
     fixed_weight,
+    one_excitation,
+    rare_pairs,
+    stabilizer_of_three,
+    stabilizer_of_six,
 ]
 MEASURES = {
     "ones": lambda bits: bits.mean(axis=1),

@@ -24,6 +24,7 @@ _LOST_SHARE = 0.2  # of the shots far from the commonest string; a smaller loss 
 _FEWEST_REPEATS = 10  # the loss of a rarer string could not stand out from chance
 _STALE_IN_ERRORS = 6
 _STALE_IN_SHARE = 0.15  # of the expected misreadings; so large a lack begins to erase small peaks
+_MOST_SKIPPED = 0.3  # of the correction of the marginals
 _REMEDY = (
     "For these, use the raw shots (the Sampler keeps them in `raw`), or give those to "
     "`expectation_value`, which is unbiased."
@@ -51,6 +52,12 @@ def check(readout: ShotReadout, corrected: Corrected, rng: np.random.Generator) 
             f"few bits. {corrected.doubtful} such shots are more than misreadings explain, and "
             f"stay as read, but others of their kind pass for misreadings. {_REMEDY}"
         )
+    if corrected.skipped > _MOST_SKIPPED and readout.as_read.shape[1]:
+        warn(
+            f"The qubits' shares of ones keep about {min(corrected.skipped, 1):.0%} of their "
+            "error, since mending it could break a relation with the mid-circuit bits. If none "
+            "matters, pass only the final bits as `clbits`. Or use `expectation_value`."
+        )
 
 
 def _harms(readout: ShotReadout, shots: Bits, rng: np.random.Generator) -> Iterator[str]:
@@ -63,6 +70,7 @@ def _harms(readout: ShotReadout, shots: Bits, rng: np.random.Generator) -> Itera
     raw, qubits = raw[:, readout.asked], [readout.model.qubits[each] for each in readout.asked]
     yield from _lost_far_shots(raw, again, twice)
     yield from _lost_strings(raw, again[0], twice)
+    yield from _worse_sums(raw, again[0], twice)
     yield from _worse_means(raw, again[0], twice, qubits)
 
 
@@ -100,6 +108,18 @@ def _lost_strings(raw: Bits, again: Bits, twice: Bits) -> Iterator[str]:
     if is_lost.any():
         worst_first = often[is_lost][np.argsort((found - seen)[is_lost])]
         yield f"lost shots of the string(s) {listing(to_strings(strings[worst_first]), 2)}"
+
+
+def _worse_sums(raw: Bits, again: Bits, twice: Bits) -> Iterator[str]:
+    """Of x, Tc and Tx: the shots with each number of ones."""
+    sums = [bits.sum(axis=1, dtype=np.intp) for bits in (raw, again, twice)]
+    seen, found, blurred, in_both = (
+        np.bincount(each, minlength=raw.shape[1] + 1)
+        for each in (*sums, sums[0][sums[0] == sums[1]])
+    )
+    is_worse = _stands_out(abs(found - seen) - abs(blurred - seen), seen + found - 2 * in_both)
+    if is_worse.any():
+        yield f"biased the share of the shots with {listing(np.flatnonzero(is_worse), 3)} one(s)"
 
 
 def _worse_means(raw: Bits, again: Bits, twice: Bits, qubits: list[int]) -> Iterator[str]:

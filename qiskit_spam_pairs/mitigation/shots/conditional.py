@@ -4,16 +4,18 @@ For N shots, the bit reads 1 with chance q = e + c s, where e is its chance of r
 contrast, and s = logistic(w . f). The weights w maximise the likelihood of the readings. All the
 features at once would fit noise, so they are chosen forward, by score tests.
 
-The features are the most telling of those bits, the sum of all and its parity, their linear
-prediction, and the votes of two kinds of similar shots: twins, which agree on all other bits, and
-the shots around the same peak. No feature may depend on the shot's own reading of the targets, so
-what is learned comes from others.
+The features are the most telling other bits and small parities of them, the sum of all and its
+parity, their linear prediction, and the votes of two kinds of similar shots: twins, which agree on
+all other bits, and the shots around the same peak. No feature may depend on the shot's own reading
+of the targets, so what is learned comes from others.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -40,6 +42,11 @@ _HIDDEN_SHARE = 1 / 4  # of the bits, which one search for peaks ignores and so 
 _FEWEST_SIMILAR = 0.01  # the share of the shots below which similar ones are not worth a vote
 _ROWS_AT_ONCE = 1 << 11  # keeps their distances to the peaks in the processor's cache
 _TELLING_BITS = 16  # of each of two rankings; all bits would make the time grow with their square
+_PARITY_REACH = 96, 20  # the nearest bits, among which parities of three and of four are sought
+_PARITY_SHOTS = 256  # a parity that holds in three quarters of them stands out by 8 errors
+_PARITIES = 2  # that are offered of each size
+_HIDDEN_IF_UNEXPLAINED = 0.6  # of a bit's largest variance; with less left, no parity is sought
+_STEADY_IN_ERRORS = 4
 _EXTRA_ROWS = 9  # the sum, its parity, two predictions, two votes of each kind, and the constant
 
 
@@ -70,12 +77,14 @@ class Features:
         signs: How many of the first rows hold only +-1. The next one is the sum.
         offered: How many features these were picked from.
         oddness: How unusual the rest of each shot is, from -1 to 1, (N,).
+        needs_sum: Whether all bits together show that the sum matters, which one alone may not.
     """
 
     rows: Floats
     signs: int
     offered: int
     oddness: Floats
+    needs_sum: bool = False
 
     def only(self, shots: Ints) -> Features:
         return replace(self, rows=self.rows.take(shots, axis=1), oddness=self.oddness[shots])
@@ -114,7 +123,10 @@ def chance_of_one(bit: NoisyBit, features: Features) -> tuple[Floats, bool]:
 def _fit_and_bend(bit: NoisyBit, features: Features) -> tuple[Floats, bool, bool]:
     """Each shot's s, and whether the oddness and the sum have a part in it."""
     mean = np.clip(bit.weight @ (bit.read - bit.rise) / (bit.weight @ bit.contrast), 0.01, 0.99)
-    logits, chosen = _logits(bit, features, {len(features.rows) - 1: np.log(mean / (1 - mean))})
+    start = {len(features.rows) - 1: np.log(mean / (1 - mean))}
+    if features.needs_sum:
+        start[features.signs] = 0
+    logits, chosen = _logits(bit, features, start)
     if len(chosen) == 1:
         return logistic(logits), False, False
     uses_sum = features.signs in chosen
@@ -220,6 +232,9 @@ class Shots:
         width, count = self.bits.shape
         self._signs = 2 * self.bits.astype(np.float32) - 1
         self._sum = self._signs.sum(axis=0)
+        # The sum of independent bits has their total variance, to within sqrt(2 / N) of it.
+        steady = 1 - _STEADY_IN_ERRORS * (2 / count) ** 0.5
+        self._is_sum_steady = self._sum.var() < steady * (1 - self._signs.mean(axis=1) ** 2).sum()
         self._keys: Ints = np.frombuffer(rng.bytes(8 * width), np.uint64)
         self._hashes = np.zeros(count, np.uint64)
         for key, row in zip(self._keys, self.bits, strict=True):
@@ -260,6 +275,26 @@ class Shots:
             flipped += self._keys[bit] * (1 - self.bits[bit]) - self._keys[bit] * self.bits[bit]
         return pd.factorize(self._hashes + flipped * self.bits[targets[0]])[0]
 
+    def _hidden_parities(self, targets: list[int]) -> list[Ints]:
+        """Sets of two or three other bits whose product is correlated with a single target."""
+        is_open = self._gaussian.variance_left(targets[0]) > _HIDDEN_IF_UNEXPLAINED
+        if len(targets) > 1 or len(self.bits) < 3 or not is_open:
+            return []
+        nearest = np.argsort(abs(np.arange(len(self.bits)) - targets[0]), kind="stable")[1:]
+        many = self._signs[nearest[: _PARITY_REACH[0]], :_PARITY_SHOTS]
+        few, own = many[: _PARITY_REACH[1]], self._signs[targets[0], :_PARITY_SHOTS]
+        own = own - own.mean()
+        pairs = (few[:, None] * few).reshape(-1, len(own))
+        found = []
+        for size, sums in ((2, many * own @ many.T), (3, pairs @ (few * own).T)):
+            sets = _subsets(sums.shape[1], size)
+            scores = abs(sums.reshape((sums.shape[1],) * size)[tuple(sets.T)])
+            # By Hoeffding's bound, one of so many useless ones passes in under one search in 50.
+            by_chance = np.sqrt(2 * np.log(100 * len(sets) + 1) * (own @ own))
+            passed = np.flatnonzero(scores > by_chance)
+            found += list(nearest[sets[passed[np.argsort(-scores[passed])[:_PARITIES]]]])
+        return found
+
     def features(self, targets: Qubits, bit: NoisyBit) -> Iterator[tuple[Ints | slice, Features]]:
         """Sets of shots to fit apart, with their features.
 
@@ -267,10 +302,13 @@ class Shots:
         """
         own, width = list(targets), len(self.bits)
         patterns = encode((self.bits[own[1:]] ^ self.bits[own[0]]).T, range(len(own) - 1))
-        telling = self._gaussian.most_telling(own)
-        rows = np.empty((len(telling) + _EXTRA_ROWS, len(patterns)), np.float32)
+        telling, parities = self._gaussian.most_telling(own), self._hidden_parities(own)
+        signs = len(telling) + len(parities)
+        rows = np.empty((signs + _EXTRA_ROWS, len(patterns)), np.float32)
         self._signs.take(telling, axis=0, out=rows[: len(telling)], mode="clip")
-        extra = rows[len(telling) :]
+        for row, others in enumerate(parities, len(telling)):
+            rows[row] = self._signs[others].prod(axis=0)
+        extra = rows[signs:]
         extra[:-1], extra[-1] = 0, 1
         total = self._sum - self._signs[own].sum(axis=0)
         extra[0] = total - total.mean()
@@ -282,7 +320,7 @@ class Shots:
             extra[4:6] = _votes(twins, bit)
         if self._peaks is not None:
             extra[6:8] = _votes(pd.factorize((self._peaks << len(own)) + patterns)[0], bit)
-        features = Features(rows, len(telling), width + _EXTRA_ROWS, oddness)
+        features = Features(rows, signs, width + _EXTRA_ROWS, oddness, self._is_sum_steady)
         present = np.flatnonzero(np.bincount(patterns))
         if len(present) == 1:
             yield slice(None), features
@@ -322,6 +360,10 @@ class _GaussianView:
             self._distances[rows] += 4 * (precision[bit, bit] - signs * self._scores[rows, bit])
             self._scores[rows] -= 2 * signs[:, None] * precision[bit]
 
+    def variance_left(self, bit: int) -> float:
+        """That of the bit's sign about its regression on the others."""
+        return float(np.mean([1 / precision[bit, bit] for _, precision in self._moments]))
+
     def most_telling(self, targets: list[int]) -> Ints:
         """The other bits with the largest correlations with a target, plain or partial."""
         ranked = (np.argsort(-links[targets].max(axis=0)) for links in self._links)
@@ -339,6 +381,11 @@ class _GaussianView:
                 distances = np.tanh((distances - distances.mean()) / (distances.std() + 1))
             oddness.append(distances)
         return np.hstack(predictions), np.hstack(oddness)
+
+
+@cache
+def _subsets(count: int, size: int) -> Ints:
+    return np.array(list(combinations(range(count), size)), np.intp).reshape(-1, size)
 
 
 def _moments(signs: Floats) -> tuple[Floats, Floats]:

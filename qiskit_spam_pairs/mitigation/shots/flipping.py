@@ -19,6 +19,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.special import betainc, kl_div
 
 from ...bits import Bits, Flags, Floats, Ints
@@ -42,6 +43,8 @@ _SAMPLED_SHOTS = 1000  # enough to average the chances of many flips
 _PASSES = 3  # each finds most of the unexplained shots that the one before has missed
 _UNEXPLAINED_IN_ERRORS = 2  # a false alarm only leaves a few shots as read
 _UNEXPLAINED_RATIO = 1.25  # rates that are 5% off give as much to shots with five misreadings
+_PAIRED_IN_ERRORS = 3.5  # each distance is a test of its own
+_PAIRED_RATIO = 2  # pairs of qubits that flip together too seldom for a step can give nearly this
 _WORTH_A_PASS = 0.02  # the share of the suspect readings that the unexplained shots must hold
 _SURELY_IN_ERRORS = 4
 _HIDDEN_SHARE = 0.2  # of the unexplained shots; if fewer could pass for misreadings, they are safe
@@ -57,6 +60,8 @@ class Corrected:
         expected: How many misreadings the model expects, if they were counted.
         missing: How many of those the nearly certain bits are seen to lack.
         doubtful: How many unexplained shots stay as read, if more of their kind may be lost.
+        skipped: The share of the correction of the marginals that called for copies, but whose
+            shots had too few of their group.
     """
 
     shots: Bits
@@ -64,6 +69,7 @@ class Corrected:
     expected: float = 0.0
     missing: float = 0.0
     doubtful: int = 0
+    skipped: float = 0.0
 
 
 def undo_steps(
@@ -81,7 +87,7 @@ def undo_steps(
         advance: Is told each share of the work that gets done.
     """
     shots, sources = readout.raw.copy(), np.arange(len(readout.raw))
-    expected, missing, doubtful = 0.0, 0.0, 0
+    expected, missing, doubtful, skipped = 0.0, 0.0, 0, 0.0
     parts = readout.parts(rng.permutation(len(shots)))
     for rows in parts:
         for attempt in range(_PASSES):
@@ -90,20 +96,20 @@ def undo_steps(
                 done.undo(readout.steps[place:])
                 advance((attempt == 0) / (len(parts) * len(readout.steps)))
             done.settle()
-            is_unexplained, is_doubtful = _unexplained(done.suspects, done.chance_sums)
+            suspects = done.is_suspect.sum(axis=0)
+            is_unexplained, is_doubtful = _too_many(suspects, done.chance_sums)
+            is_unexplained |= _too_often_paired(done.is_suspect)
             is_explained = ~is_unexplained
             rows, doubtful = rows[is_explained], doubtful + is_doubtful * is_unexplained.sum()
-            if (
-                not len(rows)
-                or done.suspects @ is_unexplained <= _WORTH_A_PASS * done.suspects.sum()
-            ):
+            if not len(rows) or suspects @ is_unexplained <= _WORTH_A_PASS * suspects.sum():
                 break
         if len(rows):
             chosen = resample(done.weights()[is_explained], groups[rows], rng)
             shots[rows], sources[rows] = done.bits[is_explained][chosen], rows[chosen]
         expected += done.misreadings
+        skipped += done.skipped / (done.shifted + 1e-30) / len(parts)
         missing += sum(each.missing - len(each.left) for each in done.balances)
-    return Corrected(shots, sources, expected, missing, doubtful)
+    return Corrected(shots, sources, expected, missing, doubtful, skipped)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,9 +132,11 @@ class _Pass:
     """All steps, undone once on S of the rows.
 
     Attributes:
-        suspects: How many of each shot's readings look like misreadings, (S,).
+        is_suspect: The readings that look like misreadings, (n, S).
         chance_sums: The sum of the chances of that over the steps, and of their squares, (2, S).
         misreadings: How many the model expects in all.
+        shifted: How many flips it would take to correct the marginals.
+        skipped: How many of those were left undone, in shots that no copy can replace.
         balances: One for each step that is undone.
     """
 
@@ -153,9 +161,9 @@ class _Pass:
         self._least_aim = _LEAST_AIM / max(1, misreadings / _AFFORDED_MISREADINGS)
         self._log_weights = np.zeros(len(rows))
         self._wanted = np.zeros(read.shape[1])  # what the weights should add to each share of ones
-        self.suspects = np.zeros(len(rows), np.intp)
+        self.is_suspect = np.zeros(read.shape[::-1], bool)
         self.chance_sums = np.zeros((2, len(rows)))
-        self.misreadings = 0.0
+        self.misreadings = self.shifted = self.skipped = 0.0
         self.balances: list[_Balance] = []
 
     @property
@@ -185,6 +193,8 @@ class _Pass:
         for target in targets:
             is_opposite = shots.bits[target, weighted] != read[weighted]
             self._wanted[target] += excess[weighted] @ (2.0 * is_opposite - 1) / len(read)
+        self.shifted += abs(float(excess.sum()))
+        self.skipped += abs(float(excess @ (is_unsure & ~self._has_company)))
 
         chances = np.where(is_unsure, 0, surplus.clip(0, 1))
         is_flipped = np.zeros(len(read), bool)
@@ -202,10 +212,10 @@ class _Pass:
         self.misreadings += float(misread.sum())
 
         # Where the other bits have a say, one misreading makes several readings look unlikely.
-        if np.ptp(was_one) == 0 and doubt[0] < _RARE + by_chance:
-            self._count_suspects(is_unlikely, np.where(is_low, reads_one, 1 - reads_one))
-        else:
-            self._count_suspects(is_flipped, misread)
+        is_rare = np.ptp(was_one) == 0 and doubt[0] < _RARE + by_chance
+        chance = np.where(is_low, reads_one, 1 - reads_one) if is_rare else misread
+        self.is_suspect[targets[0]] |= is_unlikely if is_rare else is_flipped
+        self.chance_sums += chance, chance * chance
 
     def settle(self) -> None:
         """Take the flips that some steps lacked from what the others left."""
@@ -220,17 +230,15 @@ class _Pass:
         """Each shot's weight, (S,), such that the shares of ones move no further than is wanted.
 
         Bits that are correlated, but too weakly for the fit to see it, move with each other's
-        weights as well as with their own. That part of the logarithms is projected out.
+        weights as well as with their own. One Newton step takes that back.
         """
         along = self.bits @ self._wanted.astype(np.float32)
         along -= along.mean()
-        moved = self._log_weights @ along / len(along)
+        weights = _tempered(self._log_weights)
+        moved = np.average(along, weights=weights)
         too_far = moved - moved.clip(0, self._wanted @ self._wanted)
-        return _tempered(self._log_weights - too_far / (float(along.var()) + 1e-30) * along)
-
-    def _count_suspects(self, is_suspect: Flags, chances: Floats) -> None:
-        self.suspects += is_suspect
-        self.chance_sums += chances, chances * chances
+        variance = np.average((along - moved) ** 2, weights=weights)
+        return weights * _tempered(-too_far / (variance + 1e-30) * along)
 
     def _channel(self, step: Step) -> NoisyBit:
         """The step's effect on its first target, in each shot as it stands."""
@@ -252,7 +260,7 @@ def _tempered(logs: Floats) -> Floats:
     return np.exp((logs - logs.mean()) / max(1, logs.std() / _WIDEST_LOG_WEIGHTS))
 
 
-def _unexplained(suspects: Ints, chance_sums: Floats) -> tuple[Flags, bool]:
+def _too_many(suspects: Ints, chance_sums: Floats) -> tuple[Flags, bool]:
     """The shots by which those with many suspects are too many, and whether more may be hidden.
 
     Each bit alone has too little evidence of a few shots that are unusual in several bits, so they
@@ -275,6 +283,26 @@ def _unexplained(suspects: Ints, chance_sums: Floats) -> tuple[Flags, bool]:
         return is_excess, False
     usual = int(np.median(suspects[is_excess]))
     return is_excess, bool(due[usual - 1] > max(_HIDDEN_SHARE * is_excess.sum(), 1))
+
+
+def _too_often_paired(is_suspect: Flags) -> Flags:
+    """The shots by which pairs of suspects at some distance in the register are too many, (S,).
+
+    Pairs made on the bonds of a lattice are too few for the fit of any one bond, and too few among
+    all pairs. The bonds share a distance, and there they stand out.
+    """
+    (width, count), totals = is_suspect.shape, is_suspect.sum(axis=1)
+    shots = np.flatnonzero(is_suspect.sum(axis=0) > 1)
+    some, is_excess = is_suspect[:, shots], np.zeros(count, bool)
+    first, second = np.triu_indices(width, 1)
+    ones = sparse.csr_array(some, dtype=np.int32)
+    seen = np.bincount(second - first, (ones @ ones.T).toarray()[first, second], width)
+    due = np.bincount(second - first, totals[first] * totals[second] / count, width)
+    stands_out = (excess_in_errors(seen, due) > _PAIRED_IN_ERRORS) & (seen > _PAIRED_RATIO * due)
+    for distance in np.flatnonzero(stands_out):
+        paired = shots[(some[distance:] & some[:-distance]).any(axis=0)]
+        is_excess[paired[: round(len(paired) * (1 - due[distance] / seen[distance]))]] = True
+    return is_excess
 
 
 def excess_in_errors(seen: Floats, expected: Floats) -> Floats:

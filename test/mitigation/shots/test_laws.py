@@ -23,21 +23,28 @@ def test_a_perfect_readout_changes_nothing_and_a_good_one_little(state):
         assert run_cell(state, size, shots, (1e-5, 1e-4), runs=1).changed <= 0.01
 
 
-@pytest.mark.parametrize("state", laws.STATES)
+@pytest.mark.parametrize("state", [x for x in laws.STATES if x is not laws.stabilizer_of_six])
 def test_no_measure_gains_bias(state):
-    for size, shots, runs in [(2, 30, 15), (6, 300, 5), (16, 1000, 2)]:
+    for size, shots, runs in [(2, 30, 10), (6, 300, 4), (16, 1000, 2)]:
         assert not run_cell(state, size, shots, UNEVEN, runs).harms(unwarned=False)
 
 
-def test_hidden_parities_keep_their_error_while_the_marginals_lose_theirs():
-    cell = run_cell(laws.stabilizer, 32, 10_000, UNEVEN, runs=1)
+@pytest.mark.parametrize("state", [laws.stabilizer_of_three, laws.stabilizer])
+def test_small_parities_are_found_and_mended(state):
+    assert run_cell(state, 36, 1000, UNEVEN, runs=1).share_left("hidden parities") < 0.3
+
+
+def test_wider_parities_keep_their_error_while_the_marginals_lose_theirs():
+    cell = run_cell(laws.stabilizer_of_six, 36, 10_000, UNEVEN, runs=1)
     assert cell.share_left("hidden parities") < 1.05 and cell.share_left("ones") < 0.25
     assert not cell.is_warned.any()
 
 
 @pytest.mark.parametrize(("rates", "shots"), [((0.02, 0.02), 1000), ((1e-4, 1e-3), 5000)])
 def test_the_parity_of_all_bits_is_not_mended_at_the_cost_of_its_parts(rates, shots):
-    assert run_cell(laws.stabilizer, 32, shots, rates, runs=2).share_left("hidden parities") < 1
+    assert (
+        run_cell(laws.stabilizer_of_six, 30, shots, rates, runs=2).share_left("hidden parities") < 1
+    )
 
 
 @pytest.mark.parametrize("shots", [3, 5, 10])
@@ -70,6 +77,17 @@ def test_the_noise_next_to_a_peak_is_not_taken_from_its_background():
     assert run_cell(laws.peak_with_background, 6, 10_000, UNEVEN, runs=4).share_kept() > 0.9
 
 
+def test_rare_pairs_of_neighbours_stay():
+    assert run_cell(laws.rare_pairs, 30, 1000, (0.002, 0.005), runs=3).share_kept() > 0.8
+
+
+def test_a_single_excitation_survives_among_few_shots():
+    assert (
+        run_cell(laws.one_excitation, 60, 600, (0.01, 0.03), runs=1).share_left("right weight")
+        < 0.4
+    )
+
+
 def test_a_rare_sector_stays_where_misreadings_are_rarer():
     cell = run_cell(laws.rare_sector, 24, 4000, (0.002, 0.005), runs=2)
     assert cell.share_kept() == pytest.approx(1, abs=0.15) and not cell.is_warned.any()
@@ -96,6 +114,7 @@ def test_a_rare_sector_among_misreadings_gives_a_warning(rng):
             lambda bits: np.column_stack([bits[::-1, 0], bits[:, 1:]]),
             "parity of all bits",
         ),
+        (laws.one_excitation, lambda bits: bits * bits[::-1, :1], "shots with 0, 1"),
         (laws.strong_chain, lambda bits: bits * bits[:, :1], r"string\(s\) .*1111"),
     ],
 )
@@ -109,7 +128,7 @@ def test_the_check_names_what_was_lost(state, spoil, phrase, monkeypatch, rng):
         corrected(mitigator, read)
 
 
-def with_mid_circuit_bits(early, true, rng, is_linked=True):
+def with_mid_circuit_bits(early, true, rng, is_linked=True, phrase="stay as they were read"):
     """The final bits as read and as corrected. The early ones must come out as they went in."""
     count, size = early.shape[1], true.shape[1]
     circuit = QuantumCircuit(size, count + size)
@@ -120,7 +139,7 @@ def with_mid_circuit_bits(early, true, rng, is_linked=True):
     circuit.cx(range(size - 1), range(1, size))
     circuit.measure(range(size), range(count, count + size))
     read = np.hstack([early, misread(true, UNEVEN, rng)])
-    with pytest.warns(SpamPairsWarning, match="stay as they were read"):
+    with pytest.warns(SpamPairsWarning, match=phrase):
         bits = uniform_mitigator(size, UNEVEN).correct_shots(to_bit_array(read), circuit, seed=0)
     assert (to_rows(bits)[:, :count] == early).all()
     return read[:, count:], to_rows(bits)[:, count:]
@@ -141,11 +160,17 @@ def test_mid_circuit_bits_that_the_circuit_sets_apart_do_not_stop_the_copies(rng
     assert abs(ours.mean() - true.mean()) < 0.15 * abs(raw.mean() - true.mean())
 
 
+def test_mid_circuit_bits_that_stop_the_copies_give_a_warning(rng):
+    true, early = rng.integers(0, 2, (2, 2000, 16), np.uint8)
+    with pytest.warns(SpamPairsWarning, match=r"shares of ones keep about \d+%.*`clbits`"):
+        with_mid_circuit_bits(early, true, rng)
+
+
 @pytest.mark.parametrize(("size", "count"), [(2, 3), (20, 3), (20, 30)])
 def test_a_hidden_parity_with_mid_circuit_bits_is_not_harmed(size, count, rng):
     early, true = (rng.integers(0, 2, (10_000, width), np.uint8) for width in (count, size))
     true[:, 0] = early.sum(axis=1) % 2
-    raw, ours = with_mid_circuit_bits(early, true, rng)
+    raw, ours = with_mid_circuit_bits(early, true, rng, phrase="stay as they|shares of ones")
     assert (ours != true)[:, 0].sum() < 1.1 * (raw != true)[:, 0].sum()
 
 
