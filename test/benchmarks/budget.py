@@ -69,11 +69,11 @@ def refresh_one(old, new, seed, rng):
     return errors, np.mean(covered, axis=0)
 
 
-def refresh(refreshes=REFRESHES, most_blocks=None):
+def refresh(refreshes=REFRESHES):
     shares = []
     for source, target, seeds in refreshes:
         olds, news = recording(source).blocks(), recording(target).blocks()
-        pairs = list(zip(np.roll(olds, len(olds) // 2), news, strict=True))[:most_blocks]
+        pairs = list(zip(np.roll(olds, len(olds) // 2), news, strict=True))
         rng = np.random.default_rng(0)
         rows = [refresh_one(old, new, seed, rng) for seed in range(seeds) for old, new in pairs]
         errors, covered = (np.mean(each, axis=0) for each in zip(*rows, strict=True))
@@ -169,7 +169,7 @@ def beside_trex(size=24, devices=60, weights=(2, 10, 20)):
 
 def main(tiny=False):
     parts = {
-        refresh: {"refreshes": [(HANOI_10K, HANOI_10K, 1)], "most_blocks": 1},
+        refresh: {"refreshes": [(HANOI_10K, HANOI_10K, 1)]},
         whole_chip: {"size": 10, "seeds": 1},
         beside_trex: {"size": 4, "devices": 1, "weights": [2]},
     }

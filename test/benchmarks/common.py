@@ -4,14 +4,19 @@ import sys
 import time
 import tracemalloc
 import warnings
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import cache
 from importlib.util import find_spec
+from itertools import product
+from unittest.mock import patch
 
 import numpy as np
 
 from qiskit_spam_pairs import SpamPairsWarning
+from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..support.hardware import DATA
+from ..support import hardware
+from ..support.devices import calibration_counts, in_one_job, true_matrix
 
 
 def report(name, value, goal=None, met=None):
@@ -69,17 +74,46 @@ def integer_keys(distribution):
     return {int(key, 2): float(value) for key, value in distribution.items()}
 
 
-def run_parts(tiny, *parts):
+@cache
+def simulated_recording(_name):
+    """Eight qubits that are labelled like Toronto's, with one spectator."""
+    backend = CorrelatedReadoutBackend([(0.002, 0.005)] * 8, spectator_effects=[(0, 1, 0.03)])
+    counts = np.random.default_rng(0).multinomial(10_000, true_matrix(backend).T).T
+    return hardware.Recording(list(range(19, 27)), counts, np.roll(np.arange(256), 1))
+
+
+@cache
+def simulated_sycamore(size):
+    states = np.random.default_rng(0).permutation(2**size)[: 3 * size]
+    labels, backend = (
+        [f"{s:0{size}b}" for s in states],
+        CorrelatedReadoutBackend([(0.01, 0.02)] * size),
+    )
+    return calibration_counts(backend, 200, labels, seed=0), in_one_job(labels)
+
+
+@contextmanager
+def simulated_recordings():
+    """In every script. They are fitted ten times as fast as the real ones, and need no download."""
+    scripts = [each for name, each in sys.modules.items() if name.startswith(f"{__package__}.")]
+    stand_ins = {"recording": simulated_recording, "sycamore": simulated_sycamore}
+    with ExitStack() as stack:
+        for script, name in product(scripts, stand_ins):
+            if getattr(script, name, None) is getattr(hardware, name):
+                stack.enter_context(patch.object(script, name, stand_ins[name]))
+        yield
+
+
+def run_parts(tiny, parts):
     """Run the parts named on the command line, or all of them.
 
     ``parts`` maps each function to the arguments that make it tiny. A part that lacks its data or
     its peer does not keep the later ones from running.
     """
-    tiny, parts = (False, dict.fromkeys([tiny, *parts])) if callable(tiny) else (tiny, *parts)
     by_name, lacking = {part.__name__: part for part in parts}, None
     for part in parts if tiny else map(by_name.__getitem__, sys.argv[1:] or by_name):
         try:
-            with quietly():
+            with quietly(), simulated_recordings() if tiny else nullcontext():
                 part(**parts[part] if tiny else {})
         except (ModuleNotFoundError, SystemExit) as error:
             if not is_lack(error):
@@ -93,7 +127,7 @@ def is_lack(error):
     """Whether recorded data or a whole peer is absent. A module that has moved is a fault."""
     if isinstance(error, ModuleNotFoundError):
         return bool(error.name) and find_spec(error.name.partition(".")[0]) is None
-    return str(DATA) in str(error)
+    return str(hardware.DATA) in str(error)
 
 
 def parity(bits, support):

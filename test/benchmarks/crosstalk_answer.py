@@ -114,7 +114,7 @@ def main(tiny=False):
     parts = {
         with_known_effect: {"sizes": [2], "budgets": [20_000], "seeds": 1},
         with_crosstalk: {"size": 8, "budgets": [130_000], "seeds": 1, "shots": 1000},
-        recorded: {"herons": ["Kingston"], "toronto_blocks": []},
+        recorded: {"herons": ["Fez, first job"], "toronto_blocks": [0]},
     }
     run_parts(tiny, parts)
 

@@ -31,9 +31,9 @@ def unchanged(first, *_):
     return first
 
 
-def drift(names=(HANOI_10K, HANOI_100K), states=range(1024)):
+def drift(states=range(1024)):
     def measure():
-        runs = [recording(name) for name in names]
+        runs = [recording(name) for name in (HANOI_10K, HANOI_100K)]
         return [
             scaled_frobenius_norm(judged.predicted_by(fitted.fit(states)) - judged.matrix)
             for fitted, judged in (runs, runs[::-1])
@@ -43,10 +43,10 @@ def drift(names=(HANOI_10K, HANOI_100K), states=range(1024)):
     compare(name, measure, "fitting.flip_rates._refit_if_drifting", unchanged)
 
 
-def tables(source=TORONTO, count=6, most_blocks=None):
+def tables(count=6):
     def measure():
-        chosen = designs(recording(source).qubits[-8:], count)
-        return [block_errors(source, each, False, most_blocks)[:, 2].mean() for each in chosen]
+        chosen = designs(recording(TORONTO).qubits[-8:], count)
+        return [block_errors(TORONTO, each, False)[:, 2].mean() for each in chosen]
 
     name = "Tables of spectators: error of T on Toronto's blocks, with the order withheld"
     compare(name, measure, "fitting.pattern_search._promising_tables", lambda *_: ())
@@ -104,9 +104,9 @@ def overlap(**sizes):
 def main(tiny=False):
     simulated = {"size": 6, "devices": 1, "shots": 200}
     parts = {
-        drift: {"names": [HANOI_10K] * 2, "states": range(0, 1024, 33)},
-        tables: {"source": HANOI_10K, "count": 1, "most_blocks": 1},
-        bursts: {"size": 12, "seeds": 1, "most_folds": 1},
+        drift: {"states": range(0, 256, 9)},
+        tables: {"count": 1},
+        bursts: {"size": 4, "seeds": 1, "most_folds": 1},
         weak_spectators: {"seeds": 1, "most_folds": 1},
         weak_pairs: simulated,
         overlap: simulated,

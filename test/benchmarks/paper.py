@@ -11,7 +11,7 @@ from qiskit_spam_pairs.testing import reference_backend
 
 from ..support import reference
 from ..support.devices import calibration_counts, chain, melbourne, run
-from ..support.hardware import HANOI_10K, TORONTO, recording
+from ..support.hardware import TORONTO, recording
 from .common import peak_megabytes, report, run_parts, seconds
 
 
@@ -60,16 +60,16 @@ def four_qubits():
         report(f"Simulated Melbourne, {name}", f"{miss:.2g}", f"{low} to {high}", low < miss < high)
 
 
-def recorded(name=TORONTO):
-    block = recording(name).blocks()[0]
+def toronto():
+    block = recording(TORONTO).blocks()[0]
     mitigator = run(block.replay(), neighborhoods="all", design="filtered")
     for kind in ("est", "mean"):
         miss = scaled_frobenius_norm(transition_matrix(mitigator, kind) - block.matrix)
-        report(f"First block of {name}, whole register, T_{kind}", f"{miss:.2e}")
+        report(f"First Toronto block, whole register, T_{kind}", f"{miss:.2e}")
 
 
 def main(tiny=False):
-    parts = {dense_cost: {"size": 3, "largest": 3}, four_qubits: {}, recorded: {"name": HANOI_10K}}
+    parts = {dense_cost: {"size": 3, "largest": 3}, four_qubits: {}, toronto: {}}
     run_parts(tiny, parts)
 
 

@@ -1,15 +1,12 @@
 """Accuracy on recorded IBM hardware data. Run: python -m test.benchmarks.recordings"""
 
-from unittest.mock import patch
-
 import numpy as np
 from qiskit_experiments.data_processing import LocalReadoutMitigator
 
 from qiskit_spam_pairs.diagnostics import compare_calibrations, scaled_frobenius_norm
-from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
-from ..support.devices import design_labels, to_vector, true_matrix, vector_counts
-from ..support.hardware import HANOI_10K, HANOI_100K, TORONTO, Recording, recording
+from ..support.devices import design_labels, to_vector, vector_counts
+from ..support.hardware import HANOI_10K, HANOI_100K, TORONTO, recording
 from .common import m3_from, report, run_parts
 
 
@@ -25,10 +22,10 @@ def designs(qubits, count):
     ]
 
 
-def block_errors(name, states, knows_order, most_blocks=None):
+def block_errors(name, states, knows_order):
     """Per block, the error of T: of the product model without and with the order, and ours."""
     held_out, rows = np.setdiff1d(np.arange(256), states), []
-    for block in recording(name).blocks()[:most_blocks]:
+    for block in recording(name).blocks():
         models = [block.columns_of(block.product_model(states, known)) for known in (False, True)]
         models.append(block.predicted_by(block.fit(states, knows_order=knows_order)))
         noise = block.matrix * (1 - block.matrix) / block.counts[:, 0].sum()
@@ -159,13 +156,6 @@ def worst_local_error(mitigator, truth, rng):
     return [float(f"{value:.1e}") for value in worst]
 
 
-def simulated_recording():
-    """It is fitted ten times as fast as a real one, and needs no download."""
-    matrix = true_matrix(CorrelatedReadoutBackend([(0.002, 0.005)] * 8))
-    counts = np.random.default_rng(0).multinomial(100, matrix.T).T
-    return Recording(list(range(19, 27)), counts, np.roll(np.arange(256), 1))
-
-
 def main(tiny=False):
     parts = {
         blocks: {"counts": [(TORONTO, 1)]},
@@ -175,8 +165,7 @@ def main(tiny=False):
         mixtures: {},
         local_against_dense: {},
     }
-    with patch(f"{__name__}.recording", (lambda _: simulated_recording()) if tiny else recording):
-        run_parts(tiny, parts)
+    run_parts(tiny, parts)
 
 
 if __name__ == "__main__":

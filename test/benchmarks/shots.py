@@ -19,7 +19,6 @@ from ..support.hardware import DATA, TORONTO, find, recording
 from ..support.qaoa_run import FILE, qaoa_run
 from ..support.shot_states import corrected, to_bit_array
 from .common import m3_for, peak_megabytes, report, run_parts
-from .recordings import simulated_recording
 
 SEEDS = range(3)
 # Each state, and the most that may be left of each measure's error on the reference device.
@@ -147,9 +146,9 @@ def parities(size=48, shots=10_000, weights=(3, 4, 8, 16, 48)):
         )
 
 
-def toronto(designs=5, sizes=(2000, 20_000), measured=None):
+def toronto(designs=5, sizes=(2000, 20_000)):
     """Spread-out states through the measured matrix, whose shots the calibration has not seen."""
-    measured, rng = measured or recording(TORONTO), np.random.default_rng(0)
+    measured, rng = recording(TORONTO), np.random.default_rng(0)
     trials, size = defaultdict(list), len(measured.counts).bit_length() - 1
     for _ in range(designs):
         first = rng.binomial(measured.counts, 0.5)
@@ -240,7 +239,7 @@ def main(tiny: bool = False):
         crowded: {"size": 6, "shots": 300, **one},
         small: {"size": 6, "shots": 300, **one},
         parities: {"size": 6, "shots": 300, "weights": [3]},
-        toronto: {"designs": 1, "sizes": [200], "measured": tiny and simulated_recording()},
+        toronto: {"designs": 1, "sizes": [200]},
         boston: {"depths": 1, "shots": 50, "seeds": [0]},
         speed: {"size": 6, "sizes": [300]},
         width: {"sizes": (6, 13), "shots": 100},

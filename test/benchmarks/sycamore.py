@@ -104,8 +104,8 @@ def verdicts(sizes=SYCAMORE_SIZES, most_states=None):
 
 def main(tiny=False):
     parts = {
-        pooled: {"sizes": [12], "seeds": 1, "most_folds": 1},
-        verdicts: {"sizes": [12], "most_states": 10},
+        pooled: {"sizes": [4], "seeds": 1, "most_folds": 1},
+        verdicts: {"sizes": [4], "most_states": 10},
     }
     run_parts(tiny, parts)
 
