@@ -102,7 +102,7 @@ def _results_in(values: Any) -> Iterator[tuple[Floats, Origin | None]]:
     """The error bars of each result, flat, and its origin if it has one."""
     if isinstance(values, ExpectationValue):
         yield np.ravel(values[1]), values._origin
-    elif isinstance(values, PubResult) and "stds" in values.data and "shots" in values.metadata:
+    elif isinstance(values, PubResult) and "total_shots" in values.metadata:
         yield np.ravel(values.data.stds), getattr(values, "_origin", None)
     elif isinstance(values, list | tuple | PrimitiveResult):
         for each in values:
@@ -113,7 +113,8 @@ def _results_in(values: Any) -> Iterator[tuple[Floats, Origin | None]]:
         raise SpamPairsError(
             f"`covariance` got a {type(values).__name__}, which does not say where its error comes "
             "from. Pass what `expectation_value` or `expectation_values` returned, whole, or a "
-            "PairCorrelatedEstimator's pub result, or a list of those."
+            "PairCorrelatedEstimator's pub result, or a list of those. For one of release 0.2.0, "
+            "call `retrieve_job` again."
         )
 
 
@@ -262,7 +263,9 @@ def _by_shots(sources: Sequence[Source]) -> list[list[Source]]:
     equal: dict[bytes, list[Shots]] = defaultdict(list)
     chances, seen = {}, dict[bytes, tuple[bytes, float]]()
     for shots in by_object:
-        if (layout := _digest(shots.octets, shots.counts)) not in seen:
+        if (
+            layout := _digest(shots.octets, shots.counts, np.array(shots.outline.shots or 0))
+        ) not in seen:
             seen[layout] = _content_of(shots)
         key, chances[key] = seen[layout]
         equal[key].append(shots)
@@ -283,16 +286,42 @@ def _by_shots(sources: Sequence[Source]) -> list[list[Source]]:
             "them. They are taken as separate runs. If they are the same shots, pass the same "
             "dict to each call, or all the observables to one call."
         )
+    if _may_be_marginals([group[0].shots for group in groups]):
+        warn(
+            "Several calls had equally many shots of different qubits, which may be registers or "
+            "marginals of one run. They are taken as separate runs. If they are one, pass all its "
+            "bits to each call, and choose with `clbits`."
+        )
     return groups
+
+
+def _may_be_marginals(runs: Sequence[Shots]) -> bool:
+    """Whether two calls had equally many shots, in other columns, that agree on common qubits."""
+    kinds: dict[tuple[Any, ...], list[Shots]] = defaultdict(list)
+    for shots in runs:
+        kinds[shots.outline.shots, tuple(sorted(shots.outline.column_of.items()))].append(shots)
+
+    def calls_by_ones(members: Sequence[Shots], qubits: Sequence[int]) -> dict[bytes, object]:
+        columns = [members[0].outline.column_of[qubit] for qubit in qubits]
+        shares = (each.counts @ each.bits()[:, columns] / each.counts.sum() for each in members)
+        return {_digest(s.round(9)): each.call for s, each in zip(shares, members, strict=True)}
+
+    for (first_kind, first), (second_kind, second) in combinations(kinds.items(), 2):
+        if first_kind[0] == second_kind[0] and len({each.call for each in first + second}) > 1:
+            common = sorted(first[0].outline.column_of.keys() & second[0].outline.column_of)
+            ours, theirs = calls_by_ones(first, common), calls_by_ones(second, common)
+            if any(theirs.get(key, call) is not call for key, call in ours.items()):
+                return True
+    return False
 
 
 def _content_of(shots: Shots) -> tuple[bytes, float]:
     """A digest of the counts, and the chance that another run of that state repeats them."""
     strings, owner = distinct_rows(shots.bits())
-    counts = np.bincount(owner, shots.counts)
-    total = counts.sum()
+    total = shots.outline.shots or shots.counts.sum()  # they may be probabilities
+    counts = np.bincount(owner, shots.counts) * (total / shots.counts.sum())
     chance = gammaln(total + 1) + (xlogy(counts, counts / total) - gammaln(counts + 1)).sum()
-    return _digest(pack(strings), counts.round(6)), math.exp(min(chance, 0))
+    return _digest(pack(strings), counts.round(4)), math.exp(min(chance, 0))
 
 
 def _mark_of_run(shots: Shots) -> object:
@@ -344,8 +373,11 @@ def _may_share_errors(first: Corrector, second: Corrector) -> bool:
     backends = {each.provenance.backend for each in both} - {None}
     if len(backends) > 1 or set(both[0].model.qubits).isdisjoint(both[1].model.qubits):
         return False
-    # Files of earlier releases show a refresh only by its allowance for drift.
-    is_refresh = any(each.is_refresh or each.model.uncertainty.drift.nnz for each in both)
     # An imported model may be `to_local` of the other, and holds no shots to compare.
     is_imported = any(each.estimator == "imported" for each in both)
-    return is_refresh or is_imported or bool(first.evidence & second.evidence)
+    if is_imported or any(each.is_refresh for each in both):
+        return True
+    if set(both[0].provenance.job_ids).intersection(both[1].provenance.job_ids):
+        return True
+    common = first.flips.keys() & second.flips.keys()
+    return bool(common) and all(first.flips[qubit] == second.flips[qubit] for qubit in common)

@@ -54,16 +54,15 @@ class Corrector:
         return to_packed_text(self.calibration)
 
     @cached_property
-    def evidence(self) -> frozenset[object]:
-        """Marks of the shots that it was fitted to, which another fit of those would share."""
-        known = self.calibration
-        if known.moments is None:
-            return frozenset(known.provenance.job_ids)
-        flips = np.sort(known.moments.flip_counts, axis=None).round(6)
-        return frozenset([*known.provenance.job_ids, hash(tuple(flips.tolist()))])
+    def flips(self) -> dict[int, list[float]]:
+        """How often each qubit was misread from 0 and from 1, as any fit of those shots has it."""
+        if (moments := self.calibration.moments) is None:
+            return {}
+        sums = [(moments.flip_counts * (moments.states == value)).sum(axis=0) for value in (0, 1)]
+        return dict(zip(self.calibration.model.qubits, np.round(sums, 3).T.tolist(), strict=True))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_text": self._text, "evidence": self.evidence}
+        return {"_text": self._text, "flips": self.flips}
 
 
 class Shots:

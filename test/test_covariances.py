@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
-from qiskit.primitives import BitArray, PubResult, StatevectorSampler
+from qiskit.primitives import BackendEstimatorV2, BitArray, StatevectorSampler
 from qiskit.quantum_info import SparsePauliOp
+from qiskit.result import marginal_counts
 
 from qiskit_spam_pairs import (
     PairCorrelatedEstimator,
@@ -113,9 +114,10 @@ def test_many_wide_values_in_batches_and_single_precision(monkeypatch, rng):
 def test_the_same_shots_are_found_in_any_form_and_call(mitigator, rng):
     bits = shots_of(small_device(), rng)
     together = covariance(mitigator.expectation_value(packed(bits), TERMS))
+    shares = {key: count / len(bits) for key, count in to_counts(bits).items()}
     twin = PairCorrelatedMitigator(**mitigator.settings)
     values = [
-        mitigator.expectation_value(to_counts(bits), "Z", [0]),
+        mitigator.expectation_value(shares, "Z", [0], shots=len(bits)),
         twin.expectation_values(packed(bits), measured(5), "ZZ", clbits=[0, 4]),
         mitigator.expectation_value(packed(bits).get_counts(), lambda k: k[1] + k[4] == "10"),
         mitigator.expectation_value(packed(bits[::-1]), TERMS[3]),
@@ -144,6 +146,18 @@ def test_equal_counts_that_may_be_chance(mitigator):
         assert correlations(covariance([first, other]))[0, 1] < 0.05
     one_call = mitigator.expectation_value([counts, {**counts}], "Z", [1])
     assert correlations(covariance(one_call))[0, 1] < 0.05
+
+
+def test_what_may_be_parts_of_one_run_warns(mitigator, rng):
+    bits, other = (shots_of(small_device(), rng) for _ in range(2))
+
+    def of(bits, qubits):
+        return mitigator.expectation_value(packed(bits[:, qubits]), "ZZ", qubits)
+
+    for qubits in ([2, 3], [1, 2], [1, 0]):
+        with pytest.warns(SpamPairsWarning, match="registers or marginals of one run"):
+            covariance([of(bits, [0, 1]), of(bits, qubits)])
+    assert correlations(covariance([of(bits, [0, 1]), of(other, [1, 2])]))[0, 1] < 0.1
 
 
 def test_a_sweep_is_flattened_in_c_order(mitigator):
@@ -210,6 +224,15 @@ def test_what_cannot_be_known_is_nan(mitigator, rng):
     refreshed = PairCorrelatedMitigator.from_counts(
         calibration_counts(backend, 200), prior=mitigator
     )
+    part = PairCorrelatedMitigator.from_counts(
+        [
+            (state[-1], marginal_counts(own, [0]))
+            for state, own in calibration_counts(backend, 1000, seed=5).items()
+        ]
+    )
+    refitted = part.expectation_value({"0": 700, "1": 300})
+    with pytest.warns(SpamPairsWarning, match="may rest on the same shots"):
+        assert np.isnan(covariance([refitted, fresh.expectation_value(counts[1], "IIIIZ")])[0, 1])
     for related in (refreshed, mitigator.with_preparation_errors({0: 0.004})):
         other = pickle.loads(pickle.dumps(related.expectation_value(counts[1], "IIIIZ")))
         with pytest.warns(SpamPairsWarning, match="a prior and its refresh"):
@@ -223,6 +246,7 @@ def test_what_cannot_be_known_is_nan(mitigator, rng):
 def test_other_things_are_refused(mitigator):
     value = mitigator.expectation_value({"0": 60, "1": 40}, "Z", [1])
     (sampled,) = StatevectorSampler().run([measured(1)]).result()
+    (foreign,) = BackendEstimatorV2(backend=small_device()).run([(QuantumCircuit(1), "Z")]).result()
     for other in (
         0.5,
         tuple(value),
@@ -230,7 +254,7 @@ def test_other_things_are_refused(mitigator):
         np.ones(2),
         None,
         sampled,
-        PubResult(sampled.data),
+        foreign,
     ):
         with pytest.raises(SpamPairsError, match="does not say where its error comes from"):
             covariance(other)

@@ -5,7 +5,9 @@ Let x be the raw shots, c the corrected ones, and T a misreading drawn from the 
     g(c) + [g(x) - g(Tc)] + [g(x) - g(Tc) - g(Tx) + g(TTc)] + ...
 
 is the series T^-1 = sum_k (1 - T)^k, applied to whatever the corrected shots missed. Each step adds
-noise, so those after the second are taken only while they matter.
+noise, so those after the second are taken only while they matter. After K steps, the corrected
+shots still count with the mean of (1 - T)^K g(c). That is the result's reliance on them, which the
+raw shots have not confirmed.
 
 It converges quickly if a few misreadings seldom change g by much. It does not on a spike: a string
 that the state holds often, and on which g stands out from its neighbours. Spikes are therefore
@@ -15,7 +17,7 @@ taken out of g, to be corrected as projectors. See "Any function" in docs/method
 from __future__ import annotations
 
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 
@@ -39,11 +41,11 @@ _REPEATED = 3  # raw and corrected shots on a string; most that were seen once h
 _PROBES_OF_A_SPIKE = 5  # their median passes over a neighbouring spike
 _MOST_SPIKES = 512  # each costs as much as a parity of all bits
 _MOST_STEPS = 4  # a fifth would double the noise again
-_NEGLIGIBLE_REST = 0.25  # of the error bar; such a bias takes 1% off the intervals' coverage
-# The errors by which a step must stand out from its noise: to be followed by another, and to warn.
-_WORTH_A_STEP, _SIGNIFICANT = 2, 3
-_SLOWEST_DECAY = 0.9  # of the series' steps, as far as two of them can tell
-_LEAST_CORRELATION = 1 / 3  # below it, a few steps leave much of what was missed
+_SIGNIFICANT = 3  # standard errors
+# A further step is worth its noise if the last has cut what remains to this, then to its square.
+_SLOWEST_DECAY = 0.7
+_DOUBT = 0.1  # of the reliance, in the error bar: corrected shots that work miss by about so much
+_LEAST_CORRELATION = 0.45  # of g before and after a misreading; below it, two steps leave 30%
 
 
 def shot_by_shot(readings: Readings) -> Readings:
@@ -127,30 +129,38 @@ class Simulation:
         def variance(values: Floats) -> float:
             return float(np.mean((values - (values @ weights)[..., None]) ** 2 @ weights))
 
-        total, of_raw, gaps, sizes = centre + at_sources(corrected), [], [], []
+        def significant(values: Floats) -> float:
+            """Their mean, or 0 if noise explains it."""
+            mean = float(values @ weights)
+            return mean * (mean**2 * len(weights) > _SIGNIFICANT**2 * variance(values))
+
+        of_raw, of_corrected, gaps = [], [at_sources(corrected)], []
+        total, before = centre + of_corrected[0], np.full(2, np.inf)
         for raw, again in islice(self._misread_values(g, rng), _MOST_STEPS):
             of_raw.append(raw)
-            gaps.append(raw.mean(axis=0) - centre - at_sources(again.mean(axis=0)))
-            step = np.diff(gaps[::-1], len(gaps) - 1, axis=0)[0]  # (1 - T)^k on the first gap
+            of_corrected.append(at_sources(again.mean(axis=0)))
+            gaps.append(raw.mean(axis=0) - centre - of_corrected[-1])
+            step, rest = _with_all_steps(gaps), _with_all_steps(of_corrected)
             total += step
-            sizes.append(abs(step @ weights))
-            if len(sizes) > 1:
-                error, noise = ((variance(each) / len(weights)) ** 0.5 for each in (total, step))
-                decay = min(sizes[-1] / sizes[-2] if sizes[-2] else 1, _SLOWEST_DECAY)
-                left = sizes[-1] * decay / (1 - decay)
-                if sizes[-1] <= _WORTH_A_STEP * noise or left <= _NEGLIGIBLE_REST * error:
-                    break
+            error = (variance(total) / len(weights)) ** 0.5
+            last, reliance = significant(step), significant(rest)
+            sizes = np.abs([last, reliance])
+            is_falling = sizes < _SLOWEST_DECAY ** (len(gaps) - 1) * before
+            if len(gaps) > 1 and not (is_falling & (sizes > error)).any():
+                break
+            before = np.abs([step @ weights, rest @ weights])
 
-        # Small steps prove nothing if g forgets a string once that is misread.
+        # Two small steps prove nothing if g forgets a string once that is misread.
         change = variance(of_raw[1] - of_raw[0])
         is_forgotten = change > (1 - _LEAST_CORRELATION) * sum(map(variance, of_raw[:2]))
-        if sizes[-1] > _SIGNIFICANT * noise and left > 2 * _NEGLIGIBLE_REST * error:
-            self._warn(
-                f"its last step moved the mean by {sizes[-1]:.2g}, and {left:.2g} may be left"
-            )
-        elif is_forgotten and np.abs(of_raw[0][0] - np.median(of_raw[0])) @ weights > error:
+        varies = np.abs(of_raw[0][0] - np.median(of_raw[0])) @ weights > _SIGNIFICANT * error
+        if sizes.max() > error:
+            self._warn(f"it may be off by {sizes.max():.2g}, which rests on corrected shots alone")
+        elif is_forgotten and varies and len(gaps) == 2:
             self._warn("misreadings scramble its value, so much of their effect may be left")
-        return total
+        # The doubt enters as scatter of mean 0, and so reaches ratios and covariances too.
+        signs = 1 - 2.0 * (np.arange(len(weights)) % 2)
+        return total + _DOUBT * reliance * len(weights) ** 0.5 * (signs - signs @ weights)
 
     def _misread_values(
         self, g: Callable[[Bits], Floats], rng: np.random.Generator
@@ -261,6 +271,11 @@ class Simulation:
     def _warn(self, finding: str) -> None:
         warn(
             f"The correction of a function of {len(self._readout.asked)} qubits has not converged: "
-            f"{finding}. The error bar does not include that. Write the function as I/Z/0/1 "
+            f"{finding}. The error bar does not cover that. Write the function as I/Z/0/1 "
             "strings or a SparsePauliOp for an unbiased value, or use a smoother one."
         )
+
+
+def _with_all_steps(chain: Sequence[Floats]) -> Floats:
+    """(1 - T)^k f, from f, T f, ..., T^k f."""
+    return np.diff(chain[::-1], len(chain) - 1, axis=0)[0]

@@ -110,3 +110,13 @@ def test_a_function_that_misreadings_scramble_warns(rng):
         mitigator.expectation_value(
             to_counts(backend.read_out(states, seed=rng)), lambda key: (-1) ** key.count("1")
         )
+
+
+def test_a_mean_that_rests_on_the_corrected_shots_alone_warns(rng):
+    """No state near a fixed number of ones can be told from it by a few steps."""
+    backend, mitigator = device()
+    states = rng.permuted(np.tile(np.arange(SIZE) % 2, (2000, 1)), axis=1)
+    with pytest.warns(SpamPairsWarning, match="rests on corrected shots alone"):
+        mitigator.expectation_value(
+            to_counts(backend.read_out(states, seed=rng)), lambda key: key.count("1") > SIZE // 2
+        )
