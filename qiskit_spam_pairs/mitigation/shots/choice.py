@@ -37,7 +37,7 @@ def correct(
     shots = readout.raw.copy()
     for branch in range(branches.max() + 1):
         rows = np.flatnonzero(branches == branch)
-        shots[np.ix_(rows, readout.asked)] = _matched(readout, rows, rng)
+        shots[rows[:, None], readout.asked] = _matched(readout, rows, rng)
     advance(1)
     return Corrected(shots, np.arange(len(shots)))
 
@@ -56,7 +56,7 @@ def _matched(readout: ShotReadout, rows: Ints, rng: np.random.Generator) -> Bits
     rates, twirled = readout.model.average_flip_rates()[readout.asked], masks.mean(axis=0)[:, None]
     matrices = single_qubit_matrices((1 - twirled) * rates + twirled * rates[:, ::-1])
     wanted = without_negatives(counts, matrices, found.amplification**0.5)
-    return match(readout.raw[np.ix_(rows, readout.asked)], all_states(width), wanted, rng)
+    return match(readout.raw[rows[:, None], readout.asked], all_states(width), wanted, rng)
 
 
 def _mostly_repeat(shots: Bits) -> bool:

@@ -345,7 +345,7 @@ class _GaussianView:
         means, covariances = zip(*(_moments(signs[:, x]) for x in self._halves[::-1]), strict=True)
         precisions = [np.linalg.inv(each).astype(np.float32) for each in covariances]
         self._moments = list(zip(means, precisions, strict=True))
-        self._links = [_correlations(sum(each)) for each in (covariances, precisions)]
+        self._links = [_correlations(np.add(*each)) for each in (covariances, precisions)]
         self._scores = np.empty(signs.shape[::-1], np.float32)  # u, (N, n)
         self._distances = np.empty(signs.shape[1], np.float32)
         for half, (mean, precision) in zip(self._halves, self._moments, strict=True):

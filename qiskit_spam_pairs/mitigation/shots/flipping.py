@@ -252,7 +252,7 @@ class _Pass:
 
     def _flip(self, targets: Qubits, shots: Ints) -> None:
         self._shots.flip(targets, shots)
-        self._physical[np.ix_(shots, targets)] ^= 1
+        self._physical[shots[:, None], targets] ^= 1
 
 
 def _tempered(logs: Floats) -> Floats:
