@@ -6,11 +6,13 @@ A mean keeps just enough of those to be evaluated again if ``covariance`` asks, 
 from __future__ import annotations
 
 import math
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from numbers import Real
 from typing import Any, NamedTuple, Protocol
+from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy import sparse
@@ -28,6 +30,8 @@ from .verdict.folded_starts import folded_starts_of
 
 _MOST_REMEMBERED_KEYS = 64  # counts of more strings are told apart by their numbers alone
 _MOST_DENSE_ENTRIES = 1024  # of the gradients that are kept; these take 8 kB
+_LEAST_SHARED_BYTES = 2048  # a mean's other parts take as much
+_HELD: WeakValueDictionary[object, Floats] = WeakValueDictionary()
 
 
 class Corrector:
@@ -75,8 +79,9 @@ class Shots:
 
     def __init__(self, readings: Readings, call: object, given: Any = None) -> None:
         tally, masks = readings.tally, readings.masks
-        self.octets, self._masks = pack(tally.bits), None if masks is None else pack(masks)
-        self._counts = None if (tally.counts == 1).all() else tally.counts.copy()
+        self.octets = _shared(pack(tally.bits))
+        self._masks = None if masks is None else _shared(pack(masks))
+        self._counts = None if (tally.counts == 1).all() else _shared(tally.counts.copy())
         nothing = Tally(np.zeros((0, tally.bits.shape[1]), np.uint8), np.zeros(0))
         # A function that selects may not pickle, and the means that have one keep their values.
         selection = None if selects_by_function(readings) else readings.selection
@@ -103,6 +108,15 @@ class Shots:
     def __getstate__(self) -> dict[str, Any]:
         """A subclass of dict, such as a defaultdict, need not pickle."""
         return vars(self) | ({} if type(self.given) is dict else {"given": None})
+
+
+def _shared(array: Floats) -> Floats:
+    """An equal array that some mean holds already, so that a loop over observables keeps one."""
+    if array.nbytes < _LEAST_SHARED_BYTES:
+        return array
+    array = np.ascontiguousarray(array)
+    held = _HELD.setdefault((array.shape, array.dtype, zlib.crc32(array.data)), array)
+    return held if held is array or np.array_equal(held, array) else array
 
 
 class Influence(NamedTuple):

@@ -136,6 +136,12 @@ def test_later_changes_to_the_data_do_not_reach_it(mitigator, rng):
     assert covariance(values).tolist() == before.tolist()
 
 
+def test_means_from_separate_calls_hold_their_shots_once(mitigator, rng):
+    bits = packed(shots_of(small_device(), rng, 50_000))
+    values = [mitigator.expectation_value(bits, TERMS[0]) for _ in range(10)]
+    assert len(pickle.dumps(values)) < 1.2 * len(pickle.dumps(values[0]))
+
+
 def test_equal_counts_that_may_be_chance(mitigator):
     counts = {"0": 60, "1": 40}
     first, again, other = (

@@ -35,7 +35,6 @@ class LocalDistribution:
         counts: How often each was seen.
         values: Their quasi-probabilities.
         gains: How much one more count of a string would add to its own value.
-        shares_of_rest: Each string's share of what it took to make the values sum to 1.
         seen_once: Which strings were seen only once.
         outside: As in ``Task``, for each distinct reading.
     """
@@ -44,7 +43,6 @@ class LocalDistribution:
     counts: Floats
     values: Floats
     gains: Floats
-    shares_of_rest: Floats
     seen_once: Flags
     outside: Floats | None
 
@@ -110,7 +108,7 @@ def local_distribution(
     values += (tally.total - values.sum()) * shares
     gains = np.where(seen_once, values, own) / counts
     return LocalDistribution(
-        strings, counts, values / tally.total, gains / tally.total, shares, seen_once, outside
+        strings, counts, values / tally.total, gains / tally.total, seen_once, outside
     )
 
 

@@ -48,8 +48,9 @@ class _Histograms:
     """The weights of ``Chunk``, summed by the cells of single blocks and of pairs of blocks.
 
     A mean's derivative by a table's value is the weight of that cell times the term's other factor.
-    Here the factor is a table as read, which is close enough for an error bar. The two weights are
-    the parts of one complex number, so that a single pass over the shots sums both.
+    Here the factor is a table as read, times the mean gain from its context and its weak shifts.
+    That is close enough for an error bar. The two weights are the parts of one complex number, so
+    that a single pass over the shots sums both.
     """
 
     def __init__(self, alone: Iterable[Block], products: Iterable[tuple[Table, Table]]) -> None:
@@ -61,6 +62,7 @@ class _Histograms:
             elif (second.block, first.block) not in self._sums:
                 shape = first.block.size, second.block.size
                 self._sums[first.block, second.block] = np.zeros(shape, complex)
+        self._fits: dict[Table, Floats] = defaultdict(lambda: np.zeros(2))
         self._holders = {key[0]: key for key in self._sums if isinstance(key[1], Block)}
         for block in set(alone).difference(self._holders):
             self._sums[block, None] = np.zeros(block.size, complex)
@@ -74,6 +76,15 @@ class _Histograms:
             elif other is not None:
                 own = weights * other.values.take(shots.cells(other.block))
             np.add.at(sums.ravel(), cells, own)
+
+    def compare(self, table: Table, as_read: Floats, values: Floats, shots: Chunk) -> None:
+        """Add these shots to the fit of a table's gain."""
+        weighted = as_read * shots.weights[0]
+        self._fits[table] += weighted @ values, weighted @ as_read
+
+    def gain(self, table: Table) -> float:
+        both, alone = self._fits.get(table, (1, 1))
+        return both / alone if alone else 1
 
     def of(self, block: Block, factor: Table | None = None) -> Floats:
         """The sums in each of a block's cells, times another block's table, (cells,)."""
@@ -155,10 +166,12 @@ class _Pairs:
 
     def add_gradients(self, histograms: _Histograms, gradients: GradientSums) -> None:
         others = self.ends[::-1].ravel()
+        gains = np.array(list(map(histograms.gain, self.halves)))
+        scales = self.coefficients * gains[self.ends].prod(axis=0)
         for table, uses in zip(self.halves, self._uses, strict=True):
             terms = uses % len(self.owners)
             sums = [histograms.of(table.block, self.halves[each]) for each in others[uses].tolist()]
-            by_value = np.array(sums).T * self.coefficients[terms]
+            by_value = np.array(sums).T * scales[terms]
             table.add_gradients(self.owners[terms], by_value, gradients)
 
 
@@ -211,7 +224,7 @@ class _Plan:
             halves = np.empty((len(pairs.halves) if pairs else 0, len(shares)))
             if pairs:
                 for row, table in zip(halves, pairs.halves, strict=True):
-                    self._values_of(table, shots, row)
+                    self._values_of(table, shots, histograms, row)
                 np.add.at(of_weak_pairs, pairs.owners, pairs.weak_part(shots, gradients))
             if pairs and len(self._lone) and not keeps_values:
                 owners, ends = pairs.owners[self._lone], pairs.ends[:, self._lone]
@@ -220,14 +233,16 @@ class _Plan:
                 squares[owners] += scales**2 * _inner_products(halves**2, shares, ends)
             for owner in summed:
                 total = np.zeros(len(shares)) if values is None else values[owner, rows]
-                self._add_terms(owner, total, shots, halves, by_value, gradients)
+                self._add_terms(owner, total, shots, halves, histograms, by_value, gradients)
                 means[owner] += total @ shares
                 squares[owner] += (total * shares) @ total
         if pairs:
             pairs.add_gradients(histograms, gradients)
         for owner, singles in self._singles.items():
             for coefficient, table in singles:
-                by_value[owner, table] += coefficient * histograms.of(table.block)
+                by_value[owner, table] += (
+                    coefficient * histograms.gain(table) * histograms.of(table.block)
+                )
         for (owner, table), sums in by_value.items():
             table.add_gradients(owner, sums[:, None], gradients)
         if values is not None and of_weak_pairs.any():
@@ -241,6 +256,7 @@ class _Plan:
         total: Floats,
         shots: Chunk,
         halves: Floats,
+        histograms: _Histograms,
         by_value: dict[tuple[int, Table], Floats],
         gradients: GradientSums,
     ) -> None:
@@ -249,7 +265,7 @@ class _Plan:
         for coefficient, first, second in self._pairs_of.get(owner, ()):
             daxpy(np.multiply(halves[first], halves[second], out=scratch), total, a=coefficient)
         for coefficient, table in self._singles.get(owner, ()):
-            daxpy(self._values_of(table, shots, scratch), total, a=coefficient)
+            daxpy(self._values_of(table, shots, histograms, scratch), total, a=coefficient)
         for coefficient, product in self._products.get(owner, ()):
             corrected, sums = product.with_derivatives(shots, owner, coefficient, gradients)
             total += coefficient * corrected
@@ -258,11 +274,14 @@ class _Plan:
             ):
                 by_value[owner, table] += sums[first:last]
 
-    def _values_of(self, table: Table, shots: Chunk, out: Floats) -> Floats:
+    def _values_of(
+        self, table: Table, shots: Chunk, histograms: _Histograms, out: Floats
+    ) -> Floats:
+        table.values.take(shots.cells(table.block), out=out, mode="wrap")  # which skips a copy
         if table in self._alone:
-            out[:] = self._alone[table].values(shots)
-            return out
-        return table.values.take(shots.cells(table.block), out=out, mode="wrap")  # skips a copy
+            histograms.compare(table, out, values := self._alone[table].values(shots), shots)
+            out[:] = values
+        return out
 
 
 class LocalExpectation:

@@ -66,7 +66,7 @@ class PubShots:
 
     def by_point(self) -> Iterator[Iterator[_Batch]]:
         """The batches of each point. Use them up before taking the next point's."""
-        if self.corrector is None:
+        if self.corrector is None or not self.terms.num_bases:
             return
         terms, calibration = self.terms, self.corrector.calibration
         entries_at: dict[int, list[tuple[int, int]]] = defaultdict(list)

@@ -324,3 +324,9 @@ def test_pubs_with_nothing_to_measure_cost_nothing():
     assert not backend.batches
     estimator.run([(QuantumCircuit(5), "IIIIZ")], precision=0.1).result()
     assert backend.batches
+
+
+def test_a_constant_beside_a_pub_that_is_measured():
+    pubs = [(QuantumCircuit(2), "ZZ"), (QuantumCircuit(2), {"II": 3})]
+    result = PairCorrelatedEstimator(device(2)).run(pubs).result()
+    assert (result[1].data.evs, covariance(result)[1].tolist()) == (3, [0, 0])
