@@ -172,17 +172,23 @@ def saturated(model: ReadoutModel, moments: Moments, memory: Floats) -> ReadoutM
     averaging = (codes == np.arange(1 << size)[:, None]) * moments.shots
     averaging /= averaging.sum(axis=1, keepdims=True)
 
-    states, scatters, new = all_states(size), model.uncertainty.scatter.max(axis=1), []
-    drift = np.maximum(_variance_between_repeats(moments, memory), _MOST_DRIFT**2)
+    states, new = all_states(size), []
     for number, targets in enumerate(subsets(group)[1:], start=1):
         table = averaging @ cumulants[:, number]
-        scatter = np.full(2, min(scatters[targets[0]], drift[targets[0]]))
         others = tuple(qubit for qubit in group if qubit not in targets)
         order = np.argsort(encode(states, targets + others))
         terms = Terms.from_table(targets, others, table[order])
         variances = covariance[:, number, number]
-        new.append(Estimate(terms, averaging[order], table[codes], variances, scatter=scatter))
-    return assemble_model(model.qubits, new, moments.shots, by_sets(group, covariance))
+        new.append(Estimate(terms, averaging[order], table[codes], variances))
+    # What the sparse model left as scatter may be drift. A column then holds its own circuits'
+    # drift, and the user's circuit has another.
+    known, times = model.uncertainty, 1 + len(states) / len(codes)
+    drift = np.maximum(_variance_between_repeats(moments, memory), _MOST_DRIFT**2)[:, None]
+    full = assemble_model(model.qubits, new, moments.shots, by_sets(group, covariance))
+    return full.with_uncertainty(
+        scatter=times * np.minimum(known.scatter, drift),
+        scatter_deviations=np.sqrt(times * np.minimum(known.scatter_deviations**2, drift)),
+    )
 
 
 def misses_columns(model: ReadoutModel, moments: Moments, memory: Floats) -> bool:

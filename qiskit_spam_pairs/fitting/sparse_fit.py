@@ -106,6 +106,7 @@ class SparseEstimator:
         if self._may_use_all and may_be_saturated(size, len(moments.row_of)):
             memory = preparation.added_rates(model, moments.states, moments.previous)
             if misses_columns(replace(model, weak=slopes.weak), moments, memory):
+                model = with_scatter_of_the_chip(model, fits, self.screen.covariance, moments.shots)
                 return _saturated_fit(model, preparation, fits, moments)
         model = with_weak_pairs(
             slopes.added_to(model), self.screen, float(moments.shots.sum()), distances

@@ -64,3 +64,15 @@ def test_a_refresh_expects_other_qubits_to_be_restless(deviation, rng):
         today = restless(rng.permutation(8)[:4])
         found += scores(fit(labels, today, 1250, rng, prior), today, np.arange(4, 8), rng)
     assert 0.7 < rms(found) < 1.35
+
+
+def test_measured_columns_allow_for_the_drift_that_they_hold(rng):
+    def draw_shifts(state):
+        return state * rng.normal(0, 0.004)
+
+    found = []
+    for _ in range(5):
+        mitigator = fit(default_labels(5), draw_shifts, 16_000, rng)
+        assert any("measured columns are used" in note for note in mitigator.verdict.notes)
+        found += scores(mitigator, draw_shifts, np.arange(5), rng)
+    assert 0.7 < rms(found) < 1.35
