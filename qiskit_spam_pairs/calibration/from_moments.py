@@ -129,6 +129,8 @@ def _with_starts_of_prior(calibration: Calibration, prior: Calibration) -> Calib
     qubits, verdict = np.array(calibration.model.qubits), calibration.verdict
     known = prior.preparation.restrict([prior.model.index_of[qubit] for qubit in qubits])
     is_kept = known.is_known & ~calibration.preparation.is_known
+    if prior.separates_preparation:  # then given values were meant to replace measured ones
+        is_kept |= known.sources == Source.GIVEN
     if not is_kept.any():
         return calibration
     note = f"The preparation errors of qubit(s) {listing(qubits[is_kept])} are the prior's."

@@ -214,6 +214,7 @@ class CalibrationKeeper:
         )
         plan.check()
         accepts = self.policy.separate_preparation is False
+        accepts |= self.given is not None and self.given.provenance.accepts_preparation
         description = describe_run(
             states, qubits, route.backend, prior, accepts_preparation=accepts
         )

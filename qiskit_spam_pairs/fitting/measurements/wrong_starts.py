@@ -35,8 +35,12 @@ _FEWEST_MISREADINGS = 8  # of the third reading; the second then has none once i
 _STEP = 1e-20  # of the complex-step derivative, which has no rounding error
 _TINY = 1e-9  # keeps a dead qubit's ratios finite
 
-# What `_solve` gives. The first two and the last are those that the model needs.
+_SECOND_ORDER = 0.4  # times the squared error rate: what a comparison of readings neglects
+_BALANCED = 0.1  # how far from half of the circuits a qubit may be in 1
+
+# What `_solve` gives: chances, and then what `_compare_readings` gives.
 _FLIPPED_0, _LEAKED, _EXCITED, _FLIPPED_1, _DECAYED, _STUCK_1, _FIRST_WRONG = range(7)
+_LAST_BETTER, _LAST_WORSE, _SECOND_WORSE = range(7, 10)
 
 
 class UnusableReadingsError(SpamPairsError):
@@ -137,6 +141,9 @@ def wrong_starts(moments: Moments, has_memory: Flags) -> WrongStarts:
     only_zeros |= exceeds(_LEAKED, [_STUCK_1], share)
     is_sound = is_steady & ~only_zeros
     more_ones = is_sound & exceeds(_FLIPPED_1, [_DECAYED, _FLIPPED_0], allowance=_TOLERATED_EXCESS)
+    if moments.x_before_last and is_sound.any():
+        errors = 1 - (counts / shots)[:, 0, 0, 0].mean(axis=0)
+        _require_like_readings(moments, values, covariance, errors, is_sound)
     early, most = _early_share(values, covariance, is_sound, is_sound & ~more_ones)
 
     weights = np.zeros((4, len(values)))
@@ -164,6 +171,39 @@ def wrong_starts(moments: Moments, has_memory: Flags) -> WrongStarts:
     return WrongStarts(
         preparation, np.column_stack([found[:, 3], errors_of_ones]), spread[:, 2, 2], doubts
     )
+
+
+def _require_like_readings(
+    moments: Moments, values: Floats, covariance: Floats, errors: Floats, is_sound: Flags
+) -> None:
+    """T comes from the first reading, so that must err as a final one does.
+
+    A provider that reads otherwise in mid-circuit does so on all qubits, so they are pooled.
+    ``errors`` is each qubit's chance of any wrong reading, (n,).
+    """
+    # The X changes the spectators too, which evens out only if they are in 1 half of the time.
+    if np.abs(moments.states.mean(axis=0) - 0.5).max() > _BALANCED:
+        return
+
+    neglected = _SECOND_ORDER * (errors[is_sound] ** 2).sum()
+
+    def score(which: int, sign: int = 1) -> float:
+        """In standard errors: those of the shots or, if larger, of the scatter between qubits."""
+        found = sign * values[which, is_sound]
+        scatter = len(found) * found.var(ddof=1) if len(found) > 1 else 0.0
+        variance = max(covariance[which, which, is_sound].sum(), scatter, _TINY**2)
+        return float((found.sum() - neglected) / variance**0.5)
+
+    # Each of these two can have another cause, but not the same one.
+    is_worse = min(score(_LAST_WORSE), score(_LAST_BETTER, -1)) > _DISAGREEMENT
+    # If the second reading is worse too, each disturbs the next, and the first is right.
+    is_worse &= score(_SECOND_WORSE) < _DISAGREEMENT / 2
+    if is_worse or score(_LAST_BETTER) > _DISAGREEMENT:
+        raise UnusableReadingsError(
+            f"The backend's mid-circuit readings err {'less' if is_worse else 'more'} often than "
+            "its final ones, so they cannot calibrate those. Calibrate with "
+            "separate_preparation=False."
+        )
 
 
 def _marks(moments: Moments) -> Floats:
@@ -226,7 +266,7 @@ def _by_chance(marks: Floats, padding: float) -> Floats:
 
 
 def _solve(zero: Floats, one: Floats, offsets: Floats, has_x: bool) -> Floats:
-    """The seven chances named above, (7, ...), from the shares of each state's marks.
+    """The ten values named above, (10, ...), from the shares of each state's marks.
 
     A flipped start of one state reads as the other state does, with every mark negated. A leaked
     one reads as a 1 does, and is taken to fall to level 1 as often as a 1 decays. So the shares z
@@ -256,13 +296,29 @@ def _solve(zero: Floats, one: Floats, offsets: Floats, has_x: bool) -> Floats:
     scale = (1 - leaked) / (1 + as_one + _TINY)
     stuck = one[0, 0, 1] / (reads_one**2 * stays + _TINY)
     first_wrong = zero[1].sum(axis=(0, 1))
-    return np.array([as_one * scale, leaked, excited, as_zero * scale, decayed, stuck, first_wrong])
+    chances = [as_one * scale, leaked, excited, as_zero * scale, decayed, stuck, first_wrong]
+    return np.array([*chances, *_compare_readings(zero / right_0, one / right_1, chances)])
+
+
+def _compare_readings(zero: Floats, one: Floats, chances: list[Floats]) -> list[Floats]:
+    """How the later readings differ from the first, from the odds of each mark against 000.
+
+    Beside misreadings, a wrong last reading holds one reading's excitations and decays, and the
+    leaked starts. What it has less than that is the first value. A poor X, or a reading that leaks
+    a 1, would pass for a worse last reading there. So the second value is for a true 1 alone, where
+    those cancel or are absent. The third is what the second reading of a 1 errs more.
+    """
+    first_of_one = one[1, 0, 0]
+    changes = chances[_EXCITED] + chances[_DECAYED] + chances[_LEAKED]
+    better = zero[1, 0, 0] + first_of_one + changes - zero[0, 0, 1] - one[0, 0, 1]
+    early = chances[_FLIPPED_1] - chances[_FLIPPED_0] + chances[_EXCITED]
+    return [better, zero[0, 0, 1] - first_of_one - early, one[0, 1, 0] - first_of_one]
 
 
 def _with_covariance(
     shares: Floats, by_chance: Floats, shots: Floats, has_x: bool
 ) -> tuple[Floats, Floats]:
-    """What :func:`_solve` gives, (7, n), and its covariance from shot noise, (7, 7, n).
+    """What :func:`_solve` gives, (10, n), and its covariance from shot noise, (10, 10, n).
 
     ``shares`` is (2, 2, 2, 2, n), by prepared state and marks. With the derivatives J by one
     state's shares p from N shots, that state adds (J diag(p) J^T - J p p^T J^T) / N. The meetings

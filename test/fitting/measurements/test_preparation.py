@@ -61,6 +61,11 @@ def test_a_refresh_separates_if_its_prior_did():
     for each in map(calibration_of, chain):
         assert each.separates_preparation
         assert each.model.average_flip_rates() == pytest.approx(backend.flip_rates, abs=0.006)
+    given = run(backend, prior=separated.with_preparation_errors({0: 0}), separate_preparation=True)
+    assert [each[0] for each in given.preparation_errors.values()] == [
+        0,
+        pytest.approx(0.02, rel=0.3),
+    ]
     for each in (plain, plain.with_preparation_errors({0: 0.001})):
         assert not calibration_of(each).separates_preparation
 

@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 
+from qiskit_spam_pairs import SpamPairsError
 from qiskit_spam_pairs.fitting.measurements.moments import Moments
 from qiskit_spam_pairs.fitting.measurements.wrong_starts import Doubt, wrong_starts
 
@@ -13,17 +14,19 @@ from ...support.hardware import SPIN_FILE, find, spin_wrong_starts
 X = np.eye(3)[[1, 0, 2]]
 
 
-def outcomes(starts, prepared, up=0.01, down=0.02, excitation=0.0, decay=0.018, has_x=True):
+def outcomes(
+    starts, prepared, up=0.01, down=0.02, excitation=0.0, decay=0.018, has_x=True, scales=(1, 1, 1)
+):
     """The chance of each of the 8 outcomes, for a qubit that starts flipped or leaked."""
     half = np.array([[-excitation, decay, 0], [excitation, -decay, decay], [0, 0, -decay]]) / 2
     half += np.eye(3)
-    reads_one = np.array([up, 1 - down, 1 - down])
-    reading = [half @ np.diag(each) @ half for each in (1 - reads_one, reads_one)]
+    reads_one = np.outer(scales, [up, -down, -down]) + np.array([0, 1, 1])  # by reading and level
+    a, b, c = ([half @ np.diag(each) @ half for each in (1 - one, one)] for one in reads_one)
     levels = np.linalg.matrix_power(X, prepared) @ [1 - sum(starts), *starts]
     between = X if has_x else np.eye(3)
     return np.array(
         [
-            (reading[third] @ between @ reading[second] @ reading[first] @ levels).sum()
+            (c[third] @ between @ b[second] @ a[first] @ levels).sum()
             for third, second, first in product((0, 1), repeat=3)
         ]
     )
@@ -88,6 +91,27 @@ def test_each_failed_premise_is_named():
     }
     assert found.preparation.errors == pytest.approx([0.02, 0, 0, 0.01, 0, 0], abs=6e-4)
     assert found.preparation.is_known.tolist() == [True, False, False, True, False, False]
+
+
+def chip(rng, shots=10_000, most=(0.02, 0.03, 0.001, 0.03), **options):
+    rates = rng.uniform(0.3, 1, (20, 4)) * most
+    chances = [[outcomes((0.004, 0.004), bit, *own, **options) for own in rates] for bit in (0, 1)]
+    return shots * np.array(chances)
+
+
+@pytest.mark.parametrize(("scale", "word"), [(1.5, "more"), (0.5, "less")])
+def test_mid_circuit_readings_unlike_final_ones_are_refused(scale, word, rng):
+    with pytest.raises(SpamPairsError, match=f"mid-circuit readings err {word} often"):
+        fitted(chip(rng, scales=(scale, scale, 1)))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"scales": (1, 1.5, 2)}, {"most": (0.1, 0.15, 0.02, 0.1)}, {"most": (0, 0, 0.01, 0.05)}],
+    ids=["each disturbs the next", "poor qubits", "only transitions"],
+)
+def test_like_readings_pass_with_any_number_of_shots(options, rng):
+    assert fitted(chip(rng, 1e9, **options)).preparation.is_known.all()
 
 
 @pytest.mark.skipif(not find(SPIN_FILE), reason="the spin readings are absent; set SPAM_PAIRS_DATA")
