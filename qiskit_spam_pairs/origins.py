@@ -156,7 +156,7 @@ class Source:
     corrector: Corrector
     shots: Shots
     options: Options
-    kept: Sequence[ProductSum] | Influence
+    kept: list[ProductSum] | Influence
 
     def influence(self, chosen: Ints) -> Influence:
         if isinstance(self.kept, Influence):

@@ -44,6 +44,7 @@ _MOST_STEPS = 4  # a fifth would double the noise again
 _SIGNIFICANT = 3  # standard errors
 # A further step is worth its noise if the last has cut what remains to this, then to its square.
 _SLOWEST_DECAY = 0.7
+_TOLERATED = 2  # error bars of reliance; corrected shots that fail miss by about half of it
 _DOUBT = 0.1  # of the reliance, in the error bar: corrected shots that work miss by about so much
 _LEAST_CORRELATION = 0.45  # of g before and after a misreading; below it, two steps leave 30%
 
@@ -154,7 +155,7 @@ class Simulation:
         change = variance(of_raw[1] - of_raw[0])
         is_forgotten = change > (1 - _LEAST_CORRELATION) * sum(map(variance, of_raw[:2]))
         varies = np.abs(of_raw[0][0] - np.median(of_raw[0])) @ weights > _SIGNIFICANT * error
-        if sizes.max() > error:
+        if sizes.max() > _TOLERATED * error:
             self._warn(f"it may be off by {sizes.max():.2g}, which rests on corrected shots alone")
         elif is_forgotten and varies and len(gaps) == 2:
             self._warn("misreadings scramble its value, so much of their effect may be left")

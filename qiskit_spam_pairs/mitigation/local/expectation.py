@@ -277,7 +277,7 @@ class _Plan:
     def _values_of(
         self, table: Table, shots: Chunk, histograms: _Histograms, out: Floats
     ) -> Floats:
-        table.values.take(shots.cells(table.block), out=out, mode="wrap")  # which skips a copy
+        table.values.take(shots.cells(table.block), out=out, mode="clip")  # which skips a copy
         if table in self._alone:
             histograms.compare(table, out, values := self._alone[table].values(shots), shots)
             out[:] = values
