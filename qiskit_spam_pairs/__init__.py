@@ -5,8 +5,8 @@ What is public is named in ``__all__`` here and in ``diagnostics``, ``visualizat
 """
 
 from .analysis import PairCorrelatedReadoutAnalysis
+from .calibration.neighborhoods import moore_neighborhoods
 from .covariances import covariance
-from .design.neighborhoods import moore_neighborhoods
 from .errors import SpamPairsError, SpamPairsWarning
 from .experiment import PairCorrelatedReadoutExperiment
 from .former_modules import register_former_modules as _register_former_modules

@@ -14,15 +14,15 @@ from .arguments import neighborhood_spec, one_of
 from .backends.conditions import TWIRLING, Conditions
 from .backends.devices import describe_device
 from .bits import Bits, to_strings
-from .calibration.from_moments import ESTIMATORS, calibrate
-from .calibration.record import Calibration
-from .design.designs import (
+from .calibration.designs import (
     circuits_for_budget,
     design_states,
     refresh_states,
     with_varied_predecessors,
 )
-from .design.neighborhoods import Neighborhoods, resolve_neighborhoods
+from .calibration.from_moments import ESTIMATORS, calibrate
+from .calibration.neighborhoods import Neighborhoods, resolve_neighborhoods
+from .calibration.record import Calibration
 from .errors import SpamPairsError, listing, warn
 from .inputs.calibration_jobs import require_raw_counts, runs_of
 from .inputs.calibration_run import CalibrationRun

@@ -37,10 +37,15 @@ from .backends.samplers import shared_seed
 from .backends.settings import IQ_DATA
 from .bits import Bits
 from .calibrate import check_prior, choose_states, describe_run
+from .calibration.designs import (
+    DESIGNS,
+    calibration_circuits,
+    in_rows,
+    repeated,
+    repeats_in_composite,
+)
+from .calibration.neighborhoods import Neighborhoods, resolve_neighborhoods
 from .calibration.record import Calibration
-from .design.circuits import calibration_circuits, in_rows
-from .design.designs import DESIGNS, repeated, repeats_in_composite
-from .design.neighborhoods import Neighborhoods, resolve_neighborhoods
 from .errors import SpamPairsError, listing, warn
 from .mitigator import PairCorrelatedMitigator, calibration_of
 

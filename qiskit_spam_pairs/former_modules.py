@@ -9,18 +9,21 @@ import sys
 
 from .backends.backend_sampler import BackendSampler, LabelledJob, _InTurn
 from .backends.devices import UnnamedBackend
-from .backends.jobs import RefusedJob, _KeptResult, _LabelledPubsJob
+from .backends.jobs import DownloadError, RefusedJob, _KeptResult, _LabelledPubsJob
+from .calibration.verdict import Verdict
 from .diagnostics.paper import Correlator
 from .primitives.estimator import EstimatorOptions
 from .primitives.former_state import CalibrationKeeper, LiveCalibration, Route, _WithMemory
+from .primitives.run import JobTimeout
 from .provenance import Provenance
-from .verdict.findings import Verdict
 
 __all__ = [
     "BackendSampler",
     "CalibrationKeeper",
     "Correlator",
+    "DownloadError",
     "EstimatorOptions",
+    "JobTimeout",
     "LabelledJob",
     "LiveCalibration",
     "Provenance",
@@ -36,7 +39,6 @@ __all__ = [
 
 _FORMER_NAMES = (
     "calibration.calibrate",
-    "calibration.verdict",
     "diagnostics.correlators",
     "execution.devices",
     "execution.jobs",
@@ -46,9 +48,11 @@ _FORMER_NAMES = (
     "primitives.calibration_job",
     "primitives.estimating.options",
     "primitives.inner_sampler",
+    "primitives.progress",
     "primitives.routing.backend_sampler",
     "providers.devices",
     "providers.jobs",
+    "verdict.findings",
 )
 
 

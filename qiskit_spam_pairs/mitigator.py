@@ -13,6 +13,7 @@ from qiskit_experiments.data_processing import LocalReadoutMitigator
 from qiskit_experiments.framework import ExperimentData
 from qiskit_experiments.library.tomography.basis import MeasurementBasis
 
+from .argument_types import AbsentNeighbors, Counts, JobLike
 from .arguments import (
     MAX_INDEX,
     calibrated_qubits,
@@ -24,8 +25,8 @@ from .bits import Floats
 from .calibrate import completed_from_parent, fit_run
 from .calibration.record import Calibration
 from .calibration.summary import Summary
-from .correcting.methods import CorrectingMethods, read_options
-from .correcting.types import AbsentNeighbors, Counts, JobLike
+from .calibration.verdict import Verdict, flaws_on_use, missing_finding, with_opening
+from .correcting_methods import CorrectingMethods, read_options
 from .errors import SpamPairsError, listing, warn
 from .inputs.calibration_counts import read_calibration_counts
 from .inputs.calibration_jobs import (
@@ -37,7 +38,7 @@ from .inputs.calibration_jobs import (
 )
 from .inputs.calibration_run import CalibrationRun, read_collected, read_experiment_data
 from .inputs.preparation_errors import read_preparation_errors
-from .mitigation.planning.subproblem import require_alive
+from .mitigation.subproblem import require_alive
 from .model.dense import dense_matrix, require_dense_size
 from .model.links import invert
 from .model.readout_model import ReadoutModel, single_qubit_matrices
@@ -53,7 +54,6 @@ from .storage.other_tools import (
 )
 from .storage.saved_format import from_document, to_text
 from .tomography import MAX_TOMOGRAPHY_QUBITS, CorrelatedMeasurementBasis
-from .verdict.findings import Verdict, flaws_on_use, missing_finding, with_opening
 
 if TYPE_CHECKING:
     from qiskit.quantum_info import PauliLindbladMap

@@ -18,15 +18,15 @@ import numpy as np
 from scipy import sparse
 
 from .bits import Bits, Floats, Ints, Tally, pack, unpack
+from .calibration.folded_starts import folded_starts_of
 from .calibration.record import Calibration
+from .calibration.verdict import flaws_on_use
 from .mitigation.means import Evaluation, for_functions, measure
-from .mitigation.planning.planner import Options, Planner
-from .mitigation.request.observables import Observable, ProductSum
-from .mitigation.request.readings import Readings
+from .mitigation.observables import Observable, ProductSum
+from .mitigation.planner import Options, Planner
+from .mitigation.readings import Readings
 from .model.uncertainty import Gradients
 from .storage.saved_format import from_packed_text, to_packed_text
-from .verdict.findings import flaws_on_use
-from .verdict.folded_starts import folded_starts_of
 
 _MOST_REMEMBERED_KEYS = 64  # counts of more strings are told apart by their numbers alone
 _MOST_DENSE_ENTRIES = 1024  # of the gradients that are kept; these take 8 kB

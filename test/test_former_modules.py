@@ -66,7 +66,7 @@ def test_pickles(release):
 
 def test_pickles_open_before_the_package_is_imported(tmp_path):
     verdict = pickle.loads(Release("release_1").read("objects.pickle.gz"))["verdict"]
-    former = pickle.dumps(verdict, 0).replace(b"verdict.findings", b"calibration.verdict")
+    former = pickle.dumps(verdict, 0).replace(b"calibration.verdict", b"verdict.findings")
     code = "import pickle, sys; print(pickle.load(sys.stdin.buffer).quality)"
     done = subprocess.run(
         [sys.executable, "-c", code], input=former, cwd=tmp_path, capture_output=True

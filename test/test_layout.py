@@ -14,9 +14,7 @@ def imports(package):
     """Pairs of an importing and an imported module, each as the parts of its path."""
     for path in package.rglob("*.py"):
         module = path.relative_to(package).with_suffix("").parts
-        # An `if` at the top of a file holds only the imports that are for type checkers.
-        statements = [s for s in ast.parse(path.read_bytes()).body if not isinstance(s, ast.If)]
-        for node in (node for statement in statements for node in ast.walk(statement)):
+        for node in ast.walk(ast.parse(path.read_bytes())):
             if isinstance(node, ast.ImportFrom) and node.level:
                 source = (*module[: -node.level], *(node.module or "").replace(".", " ").split())
                 yield from ((module, (*source, alias.name)) for alias in node.names)
@@ -31,9 +29,27 @@ def one_way_needs(package):
     return needs
 
 
+# A folder imports only from those after it. The modules at the top go wherever there is no cycle.
+FOLDERS = [
+    "primitives",
+    "diagnostics",
+    "storage",
+    "testing",
+    "inputs",
+    "backends",
+    "mitigation",
+    "calibration",
+    "model",
+]
+
+
 def test_imports_go_one_way():
-    needs = one_way_needs(Path(qiskit_spam_pairs.__file__).parent)
+    package = Path(qiskit_spam_pairs.__file__).parent
+    assert {path.parent.name for path in package.glob("*/__init__.py")} == set(FOLDERS)
+    needs = one_way_needs(package)
     assert ("backends",) in needs["inputs",]
+    for place, folder in enumerate(FOLDERS):
+        assert needs[folder,].isdisjoint((above,) for above in FOLDERS[:place]), folder
 
 
 def test_folders_that_import_each_other_are_found(tmp_path):

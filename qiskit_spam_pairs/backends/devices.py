@@ -18,7 +18,7 @@ from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from .. import upstream
 from ..arguments import coupling_edges
-from ..design.neighborhoods import Edges
+from ..calibration.neighborhoods import Edges
 from ..errors import SpamPairsError, listing, warn
 from .settings import look_up
 

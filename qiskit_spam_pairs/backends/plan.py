@@ -17,8 +17,7 @@ from qiskit.transpiler import TranspilerError
 from qiskit_ibm_runtime import IBMBackend
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
-from ..design.circuits import in_rows
-from ..design.designs import repeated
+from ..calibration.designs import in_rows, repeated
 from ..errors import SpamPairsError
 from ..provenance import to_timestamp
 from . import devices

@@ -1,1 +1,1 @@
-"""A model with its evidence, and the steps that lead there. Internal."""
+"""Which states to prepare, and the model and the verdict that their counts give. Internal."""

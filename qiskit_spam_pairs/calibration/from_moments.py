@@ -8,22 +8,22 @@ from functools import partial
 
 import numpy as np
 
-from ..design.neighborhoods import Neighborhoods, distances_between
 from ..errors import listing
-from ..fitting.filtered_fit import fit_filtered
-from ..fitting.measurements.bursts import find_bursts
-from ..fitting.measurements.moments import Moments
-from ..fitting.measurements.wrong_starts import as_read, wrong_starts
-from ..fitting.pairs import screen_pairs
-from ..fitting.refresh import refresh
-from ..fitting.sparse_fit import SparseEstimator
-from ..fitting.weak_effects import deviation_before_any_data, mean_by_own_bit, ones_among_others
 from ..model.preparation import Preparation, Source
 from ..model.readout_model import ReadoutModel
 from ..provenance import Provenance, RunningOrder
-from ..verdict.findings import judge, measure_misfit, notes_on, notes_on_starts
-from ..verdict.validation import cross_validate, note_on_what_is_left_out, validate_filtered
+from .bursts import find_bursts
+from .filtered_fit import fit_filtered
+from .moments import Moments
+from .neighborhoods import Neighborhoods, distances_between
+from .pairs import screen_pairs
 from .record import Calibration
+from .refresh import refresh
+from .sparse_fit import SparseEstimator
+from .validation import cross_validate, note_on_what_is_left_out, validate_filtered
+from .verdict import judge, measure_misfit, notes_on, notes_on_starts
+from .weak_effects import deviation_before_any_data, mean_by_own_bit, ones_among_others
+from .wrong_starts import as_read, wrong_starts
 
 ESTIMATORS = ("sparse", "filtered")
 _FEWEST_FOR_SLOPES = 8  # qubits; among fewer, the named terms can hold every spectator

@@ -13,8 +13,8 @@ from scipy.special import chdtrc, chdtri
 
 from ..bits import Floats, encode
 from ..errors import SpamPairsError
-from ..fitting.measurements.moments import Moments, away_from_certainty
-from ..fitting.pattern_search import FALSE_DISCOVERY_CHANCE
+from .moments import Moments, away_from_certainty
+from .pattern_search import FALSE_DISCOVERY_CHANCE
 from .record import Calibration
 
 _FALSE_SUM_CHANCE = 1e-3  # for a whole chip; low, as rare flips have longer tails than chi-squared

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse as scipy_sparse
 
 from ..bits import Flags, Floats
-from ..fitting.measurements.moments import Moments, away_from_certainty
 from ..model.factor import Terms
 from ..model.preparation import Preparation, Source, with_other_starts
 from ..model.readout_model import ReadoutModel
 from ..provenance import Provenance
-from ..verdict.findings import Verdict, judge
+from .moments import Moments, away_from_certainty
+from .verdict import Verdict, judge
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """What a calibration says about the chip: a report, tables, and the paper's quantities."""
 
-from ..model.norms import max_norm, scaled_frobenius_norm
+from ..model.dense import max_norm, scaled_frobenius_norm
 from .effects import compare_calibrations, correlation_volume, effects_table
 from .paper import (
     correlator_a,

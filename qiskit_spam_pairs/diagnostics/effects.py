@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..bits import Floats
+from ..calibration.neighborhoods import distances_between
 from ..calibration.pooled import (
     flip_covariances,
     mean_flip_rates,
@@ -18,7 +19,6 @@ from ..calibration.pooled import (
     spectator_effects,
 )
 from ..calibration.record import Calibration
-from ..design.neighborhoods import distances_between
 from ..errors import SpamPairsError, warn
 from ..mitigator import PairCorrelatedMitigator, calibration_of
 from ..model.factor import Factor

@@ -23,7 +23,7 @@ from scipy.spatial import KDTree
 from ..bits import Bits, Floats, all_states, encode, to_strings
 from ..errors import SpamPairsError
 from ..mitigator import PairCorrelatedMitigator, calibration_of
-from ..model.norms import scaled_frobenius_norm
+from ..model.dense import scaled_frobenius_norm
 from .effects import correlation_volume, distances, effects_table
 from .paper import Correlator, correlator_a, correlator_c, measured_columns
 

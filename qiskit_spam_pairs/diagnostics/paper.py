@@ -22,6 +22,8 @@ import numpy as np
 
 from ..arguments import neighborhood_spec, one_of
 from ..bits import Bits, Flags, Floats, Tally, all_states, encode, to_integers, to_strings
+from ..calibration.moments import Moments, away_from_certainty, variance_of_covariance
+from ..calibration.neighborhoods import resolve_neighborhoods
 from ..calibration.pooled import (
     flip_covariances,
     moments_of,
@@ -29,15 +31,12 @@ from ..calibration.pooled import (
     spectator_effects,
 )
 from ..calibration.record import Calibration
-from ..design.neighborhoods import resolve_neighborhoods
 from ..errors import SpamPairsError, listing
-from ..fitting.measurements.moments import Moments, away_from_certainty, variance_of_covariance
 from ..inputs.counts import parse_keys
 from ..mitigator import PairCorrelatedMitigator, calibration_of
 from ..model import readout_model
-from ..model.dense import dense_matrix, require_dense_size
+from ..model.dense import dense_matrix, max_norm, require_dense_size, scaled_frobenius_norm
 from ..model.factor import MAX_SCOPE
-from ..model.norms import max_norm, scaled_frobenius_norm
 
 _MAX_B_QUBITS = 300  # each array of B then takes 216 MB
 

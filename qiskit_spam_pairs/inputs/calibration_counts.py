@@ -10,9 +10,9 @@ import pandas as pd
 
 from ..arguments import index_list, with_labels
 from ..bits import Bits, Tally, to_strings
-from ..design.designs import MAX_CIRCUITS
+from ..calibration.designs import MAX_CIRCUITS
+from ..calibration.moments import Circuit, Moments
 from ..errors import SpamPairsError, listing
-from ..fitting.measurements.moments import Circuit, Moments
 from .counts import are_unquoted, is_memory, parse_keys, parse_tally
 
 _MAX_INPUT_CIRCUITS = 4 * MAX_CIRCUITS

@@ -15,8 +15,8 @@ from ..backends.conditions import TIME, TWIRLING, Conditions, RunRecord
 from ..backends.devices import describe_device
 from ..backends.plan import DESCRIPTION_KEY
 from ..backends.settings import Settings
+from ..calibration.moments import Circuit, Moments
 from ..errors import SpamPairsError, listing, warn
-from ..fitting.measurements.moments import Circuit, Moments
 from ..provenance import Provenance, RunningOrder, to_datetime, to_timestamp
 from .calibration_counts import parse_states, tally_of
 from .calibration_jobs import CircuitResult, Collected, collect_experiment_data

@@ -11,7 +11,7 @@ from ..backends.settings import Settings
 from ..bits import Tally
 from ..calibration.record import Calibration
 from ..errors import SpamPairsError, listing, warn
-from ..mitigation.request.readings import Readings
+from ..mitigation.readings import Readings
 from ..provenance import Provenance
 from .counts import Keys, number_of_shots, parse_counts
 

@@ -12,7 +12,7 @@ from qiskit.quantum_info import Operator, Pauli, PauliList, SparseObservable, Sp
 from ..arguments import with_labels
 from ..bits import Bits, Floats, encode, to_integers, to_strings
 from ..errors import SpamPairsError, listing, warn
-from ..mitigation.request.observables import OPERATOR_LETTERS, DiagonalFunction, ProductSum
+from ..mitigation.observables import OPERATOR_LETTERS, DiagonalFunction, ProductSum
 from .counts import are_unquoted, parse_keys, require_points
 from .pubs import Pub
 

@@ -17,8 +17,8 @@ from ..arguments import MAX_QUBITS, index_list
 from ..bits import Bits, Flags, Floats, Tally, distinct_rows, to_strings
 from ..calibration.record import Calibration
 from ..errors import SpamPairsError, listing, warn
-from ..mitigation.request.observables import PROJECTOR_ON_ZERO, DiagonalFunction, ProductSum
-from ..mitigation.request.readings import Readings, Selection
+from ..mitigation.observables import PROJECTOR_ON_ZERO, DiagonalFunction, ProductSum
+from ..mitigation.readings import Readings, Selection
 from ..model.readout_model import ReadoutModel, label_of
 from ..model.rounds import Round, spectators_of
 from .counts import Keys, parse_keys

@@ -1,1 +1,1 @@
-"""Undoing the readout model, exactly or block by block. Internal."""
+"""From a model and readings to corrected results. Internal."""

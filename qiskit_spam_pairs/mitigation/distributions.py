@@ -12,7 +12,8 @@ import numpy as np
 from ..bits import Bits, Flags, Floats, all_states, distinct_rows
 from ..errors import SpamPairsError
 from .local.distribution import local_distribution
-from .planning.planner import (
+from .observables import values_on
+from .planner import (
     ALWAYS_EXACT,
     EXACT_IF_QUICK,
     EXACT_IF_USEFUL,
@@ -22,8 +23,7 @@ from .planning.planner import (
     check_cuts,
 )
 from .plausibility import check_corrected_share, check_distribution
-from .request.observables import values_on
-from .request.readings import Readings, require_kept
+from .readings import Readings, require_kept
 from .valid import least_squares, project, project_peaks_first, unfold_exactly, unfold_locally
 
 CORRECTIONS = ("projection", "least_squares", "bayesian")

@@ -25,9 +25,9 @@ import numpy as np
 
 from ..bits import Bits, Floats, Ints, Tally, distinct_rows, encode, pack
 from ..errors import warn
-from .planning.planner import Options, Planner
-from .request.observables import DiagonalFunction, ProductSum
-from .request.readings import Readings
+from .observables import DiagonalFunction, ProductSum
+from .planner import Options, Planner
+from .readings import Readings
 from .shots.choice import correct
 from .shots.readout import ShotReadout, require_memory
 

@@ -18,8 +18,9 @@ from ..errors import warn
 from ..model.readout_model import ReadoutModel
 from ..model.uncertainty import Gradients, GradientSums, nonzero_entries
 from .functions import Simulation, shot_by_shot
-from .planning.outside_shifts import values_without
-from .planning.planner import (
+from .observables import DiagonalFunction, Observable, ProductSum, Sums, flipped, product_of
+from .outside_shifts import values_without
+from .planner import (
     ALWAYS_EXACT,
     EXACT_IF_QUICK,
     EXACT_IF_USEFUL,
@@ -28,17 +29,9 @@ from .planning.planner import (
     Task,
     check_cuts,
 )
-from .planning.subproblem import Subproblem, Subsystem
 from .plausibility import check_means
-from .request.observables import (
-    DiagonalFunction,
-    Observable,
-    ProductSum,
-    Sums,
-    flipped,
-    product_of,
-)
-from .request.readings import Readings, require_kept
+from .readings import Readings, require_kept
+from .subproblem import Subproblem, Subsystem
 
 METHOD_NAMES = ("exact", "local", "observed")  # from the finest to the roughest
 _EXACT, _LOCAL, _OBSERVED = range(3)

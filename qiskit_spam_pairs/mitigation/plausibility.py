@@ -6,7 +6,7 @@ import numpy as np
 
 from ..bits import Floats
 from ..errors import warn
-from .planning.subproblem import Subproblem
+from .subproblem import Subproblem
 
 # A result is far outside its range if it passes it by this many errors, and by this share of it.
 _FAR_IN_ERRORS = 6

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..bits import Bits, Flags, Floats
 from ..errors import warn
-from .exact.solver import ExactChannel
+from .exact import ExactChannel
 from .local.distribution import LocalDistribution
 from .local.entries import MatrixEntries
 from .local.near_pairs import all_pairs

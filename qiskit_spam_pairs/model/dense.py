@@ -1,4 +1,4 @@
-"""The model's assignment matrix T, written out, with the formula of ``readout_model``.
+"""The model's assignment matrix T, written out, and the paper's norms of its errors.
 
 A column is built one qubit at a time. A set S with cumulant k then enters as
 v <- v + k (v summed over S) (x) prod_{i in S} (2 f_i - 1). See "The model" in docs/method.md.
@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..bits import Bits, Floats, all_states
 from ..errors import SpamPairsError
@@ -115,3 +116,21 @@ def _add_term(total: Floats, bits: tuple[int, ...], cumulant: Floats) -> None:
     for outcome in np.ndindex((2,) * len(bits)):
         part = view[tuple(index for bit in outcome for index in (bit, slice(None)))]
         (np.subtract if sum(outcome) % 2 else np.add)(part, shift, out=part)
+
+
+def scaled_frobenius_norm(matrix: ArrayLike) -> float:
+    """The root of the mean squared length of the columns: ||A||_F / sqrt(dim A) if A is square."""
+    array = _as_matrix(matrix)
+    return float(np.linalg.norm(array) / np.sqrt(array.shape[1]))
+
+
+def max_norm(matrix: ArrayLike) -> float:
+    """The largest magnitude of any entry."""
+    return float(np.abs(_as_matrix(matrix)).max())
+
+
+def _as_matrix(matrix: ArrayLike) -> Floats:
+    array = np.asarray(matrix)
+    if array.ndim != 2 or not array.size:
+        raise SpamPairsError(f"Expected a matrix, but got an array of shape {array.shape}.")
+    return array

@@ -12,9 +12,9 @@ from qiskit.providers import BackendV2
 from ..arguments import flag, whole_number
 from ..errors import SpamPairsError
 from ..mitigator import PairCorrelatedMitigator
-from .estimating.bases import basis_pubs, terms_of, without_final_measurements
-from .estimating.request import EstimatorRequest, Spending
-from .estimating.shot_plan import DEFAULT_PRECISION, checked_precision, expected_readout
+from .estimator_bases import basis_pubs, terms_of, without_final_measurements
+from .estimator_request import EstimatorRequest, Spending
+from .estimator_shots import DEFAULT_PRECISION, checked_precision, expected_readout
 from .job import PairCorrelatedJob
 from .keeper import Policy
 from .run import Run

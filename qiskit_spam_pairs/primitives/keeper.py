@@ -24,7 +24,7 @@ from ..backends.plan import (
 from ..backends.route import Route
 from ..backends.samplers import is_runtime_sampler
 from ..calibrate import choose_states, describe_run, obstacle_to_refreshing
-from ..design.circuits import calibration_circuits
+from ..calibration.designs import calibration_circuits
 from ..errors import SpamPairsError, warn
 from ..inputs.run_checks import mismatches
 from ..mitigator import PairCorrelatedMitigator, calibration_of

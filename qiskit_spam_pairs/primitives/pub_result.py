@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, overload
 from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray, DataBin, SamplerPubResult
 
-from ..correcting.types import Correction, Diagonal, OwnResultOptions
+from ..argument_types import Correction, Diagonal, OwnResultOptions
 from ..errors import SpamPairsError
 from ..inputs.result_forms import CORRECTED, marked
 from ..mitigator import PairCorrelatedMitigator

@@ -15,12 +15,12 @@ from ..errors import SpamPairsError
 from ..mitigator import PairCorrelatedMitigator, calibration_of
 from ..storage.saved_format import from_packed_text
 from .description import PRIVATE_RUN_TAG, Addition, description_of, find, fingerprint
-from .estimating.request import EstimatorRequest
+from .estimator_request import EstimatorRequest
 from .job import PairCorrelatedJob
 from .live_calibration import LiveCalibration
 from .request import Request
 from .run import Part, Run
-from .sampling.request import SamplerRequest
+from .sampler_request import SamplerRequest
 
 _REQUESTS: dict[str, type[Request]] = {
     kind.KIND: kind for kind in (SamplerRequest, EstimatorRequest)

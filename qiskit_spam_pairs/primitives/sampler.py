@@ -25,7 +25,7 @@ from .job import PairCorrelatedJob
 from .keeper import CalibrationKeeper, Policy
 from .pub_result import PairCorrelatedPubResult
 from .run import Part, Run
-from .sampling.request import CorrectedSamplerRequest, SamplerRequest, frozen_pubs
+from .sampler_request import CorrectedSamplerRequest, SamplerRequest, frozen_pubs
 
 
 class _DefaultNumber(int):

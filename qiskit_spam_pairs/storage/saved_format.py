@@ -15,13 +15,13 @@ from scipy import sparse
 from ..arguments import coupling_edges, index_list, one_of, whole_number
 from ..bits import Floats, to_strings
 from ..calibration.from_moments import ESTIMATORS
+from ..calibration.moments import Circuit, Moments
 from ..calibration.record import Calibration
+from ..calibration.verdict import Verdict
 from ..errors import SpamPairsError
-from ..fitting.measurements.moments import Circuit, Moments
 from ..inputs.counts import parse_keys, parse_tally
 from ..model.preparation import Preparation, Source
 from ..provenance import Provenance
-from ..verdict.findings import Verdict
 from .json_files import MAX_FILE_BYTES, check, numbers, optional, parse_json, texts
 from .saved_model import read_model, write_matrix, write_model
 

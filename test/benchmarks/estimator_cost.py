@@ -10,7 +10,7 @@ from qiskit.primitives.primitive_job import PrimitiveJob
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
 from qiskit_spam_pairs import PairCorrelatedEstimator
-from qiskit_spam_pairs.primitives.estimating.bases import sorted_insertion
+from qiskit_spam_pairs.primitives.estimator_bases import sorted_insertion
 from qiskit_spam_pairs.testing import crowded_backend, reference_backend
 
 from ..support.devices import calibrate

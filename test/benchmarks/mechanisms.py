@@ -40,7 +40,7 @@ def drift(states=range(1024)):
         ]
 
     name = "The drift check: error of T from each whole Hanoi run to the other"
-    compare(name, measure, "fitting.flip_rates._refit_if_drifting", unchanged)
+    compare(name, measure, "calibration.flip_rates._refit_if_drifting", unchanged)
 
 
 def tables(count=6):
@@ -49,7 +49,7 @@ def tables(count=6):
         return [block_errors(TORONTO, each, False)[:, 2].mean() for each in chosen]
 
     name = "Tables of spectators: error of T on Toronto's blocks, with the order withheld"
-    compare(name, measure, "fitting.pattern_search._promising_tables", lambda *_: ())
+    compare(name, measure, "calibration.pattern_search._promising_tables", lambda *_: ())
 
 
 def bursts(size=24, seeds=3, **options):
@@ -77,7 +77,7 @@ def weak_spectators(seeds=3, **options):
         return [rms_error(seed) for seed in range(seeds)]
 
     name = "Single weak spectators: rms error on 12 qubits of Sycamore"
-    compare(name, measure, "fitting.sparse_fit.with_weak_spectators", unchanged)
+    compare(name, measure, "calibration.sparse_fit.with_weak_spectators", unchanged)
 
 
 def parity_biases(calibration_shots, size=24, devices=20, shots=500_000):
@@ -91,13 +91,13 @@ def parity_biases(calibration_shots, size=24, devices=20, shots=500_000):
 
 def weak_pairs(**sizes):
     name = "Weak pairs: bias of a parity of weight 20 on the crowded device, 20,000 shots"
-    function = "fitting.sparse_fit.with_weak_pairs"
+    function = "calibration.sparse_fit.with_weak_pairs"
     compare(name, lambda: list(parity_biases(20_000 // 128, **sizes)), function, unchanged)
 
 
 def overlap(**sizes):
     name = "The overlap: bias of a parity of weight 20 on the crowded device, default shots"
-    function = "fitting.clusters._overlap"
+    function = "calibration.clusters._overlap"
     compare(name, lambda: list(parity_biases(4096, **sizes)), function, lambda *_: 0.0)
 
 

@@ -8,7 +8,7 @@ from qiskit.circuit.classical import expr, types
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 
 from qiskit_spam_pairs.inputs.measurement_map import MeasurementMap
-from qiskit_spam_pairs.primitives.estimating.bases import without_final_measurements
+from qiskit_spam_pairs.primitives.estimator_bases import without_final_measurements
 
 
 def around(middle):

@@ -15,9 +15,9 @@ from qiskit_spam_pairs import (
     PairCorrelatedReadoutExperiment,
     SpamPairsError,
     SpamPairsWarning,
+    progress_bar,
 )
-from qiskit_spam_pairs.correcting import progress
-from qiskit_spam_pairs.mitigation.planning import planner
+from qiskit_spam_pairs.mitigation import planner
 from qiskit_spam_pairs.testing import reference_backend
 
 from ..support.devices import ghz_circuit, run, small_device
@@ -93,7 +93,7 @@ def test_progress(mitigator, monkeypatch, terminal, wanted, shown):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)
+    monkeypatch.setattr(progress_bar, "_DELAY_SECONDS", 0)
     mitigator.mitigate(result, circuit, progress=wanted)
     assert ("Mitigating" in stream.getvalue()) == shown
 

@@ -20,8 +20,8 @@ import pytest
 
 from qiskit_spam_pairs import PairCorrelatedMitigator
 from qiskit_spam_pairs.bits import Tally
-from qiskit_spam_pairs.fitting.measurements.moments import Circuit, Moments
-from qiskit_spam_pairs.fitting.measurements.wrong_starts import wrong_starts
+from qiskit_spam_pairs.calibration.moments import Circuit, Moments
+from qiskit_spam_pairs.calibration.wrong_starts import wrong_starts
 from qiskit_spam_pairs.mitigator import calibration_of
 from qiskit_spam_pairs.testing import ReplayBackend
 

@@ -18,7 +18,7 @@ from scipy.linalg.blas import daxpy
 
 from ...bits import Bits, Floats, Ints
 from ...model.uncertainty import Gradients, GradientSums
-from ..request.observables import Sums, product_diagonal
+from ..observables import Sums, product_diagonal
 from .blocks import Block, Partition
 from .products import Chunk, Product, Table
 

@@ -20,7 +20,7 @@ import numpy as np
 from ...bits import Bits, Floats, Ints, encode
 from ...model.readout_model import ReadoutModel
 from ...model.uncertainty import Gradients, GradientSums
-from ..request.observables import PROJECTOR_ON_ZERO
+from ..observables import PROJECTOR_ON_ZERO
 from .blocks import Block, Partition
 from .extra_flips import ExtraFlips, Fields, contradictions, nonzero, shifts_at
 

@@ -13,8 +13,8 @@ from ...errors import SpamPairsError
 from ...model.factor import Factor
 from ...model.generators import Qubits, chance_of, covering_rate, subsets
 from ...model.readout_model import ReadoutModel
-from ..planning.planner import Options, Planner
-from ..request.readings import Readings
+from ..planner import Options, Planner
+from ..readings import Readings
 from .matching import share_out
 
 _MOST_BYTES = 16e9  # counts can stand for more shots than any memory holds

@@ -6,8 +6,8 @@ import pytest
 from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, SpamPairsWarning
+from qiskit_spam_pairs.mitigation import planner
 from qiskit_spam_pairs.mitigation.local import blocks, near_pairs
-from qiskit_spam_pairs.mitigation.planning import planner
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, crowded_backend, reference_backend
 
 from ...support.devices import (

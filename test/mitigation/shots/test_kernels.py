@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit
 
 from qiskit_spam_pairs.bits import Tally, all_states, encode
-from qiskit_spam_pairs.mitigation.planning.planner import Options, Planner
-from qiskit_spam_pairs.mitigation.request.readings import Readings
+from qiskit_spam_pairs.mitigation.planner import Options, Planner
+from qiskit_spam_pairs.mitigation.readings import Readings
 from qiskit_spam_pairs.mitigation.shots.conditional import Features, NoisyBit, Shots, chance_of_one
 from qiskit_spam_pairs.mitigation.shots.matching import match, resample, round_at_random, share_out
 from qiskit_spam_pairs.mitigation.shots.readout import ShotReadout, steps_to_undo

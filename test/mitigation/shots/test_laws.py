@@ -5,7 +5,7 @@ import pytest
 from qiskit import QuantumCircuit
 
 from qiskit_spam_pairs import SpamPairsError, SpamPairsWarning
-from qiskit_spam_pairs.correcting import shots as entry
+from qiskit_spam_pairs import corrected_shots as entry
 from qiskit_spam_pairs.mitigation.shots.flipping import Corrected
 
 from ...support import shot_laws as laws

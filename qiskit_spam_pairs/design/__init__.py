@@ -1,1 +1,0 @@
-"""Neighbourhoods, and the states that a calibration prepares. Internal."""

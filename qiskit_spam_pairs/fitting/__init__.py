@@ -1,1 +1,0 @@
-"""The moments of the counts, and the estimators that fit a model to them. Internal."""

@@ -1,1 +1,0 @@
-"""What a calibration's circuits measured, before any model is fitted."""

@@ -1,1 +1,0 @@
-"""The exact method, on vectors of length 2^n."""

@@ -1,1 +1,0 @@
-"""What is the Estimator's own: bases, shots, precision and means."""

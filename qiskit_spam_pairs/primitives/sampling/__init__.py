@@ -1,1 +1,0 @@
-"""What is the Sampler's own: its request, and its corrected results."""
