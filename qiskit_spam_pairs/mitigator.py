@@ -26,7 +26,6 @@ from .calibrate import completed_from_parent, fit_run
 from .calibration.record import Calibration
 from .calibration.summary import Summary
 from .calibration.verdict import Verdict, flaws_on_use, missing_finding, with_opening
-from .correcting_methods import CorrectingMethods, read_options
 from .errors import SpamPairsError, listing, warn
 from .inputs.calibration_counts import read_calibration_counts
 from .inputs.calibration_jobs import (
@@ -38,6 +37,7 @@ from .inputs.calibration_jobs import (
 )
 from .inputs.calibration_run import CalibrationRun, read_collected, read_experiment_data
 from .inputs.preparation_errors import read_preparation_errors
+from .methods_for_results import MethodsForResults, read_options
 from .mitigation.subproblem import require_alive
 from .model.dense import dense_matrix, require_dense_size
 from .model.links import invert
@@ -59,7 +59,7 @@ if TYPE_CHECKING:
     from qiskit.quantum_info import PauliLindbladMap
 
 
-class PairCorrelatedMitigator(CorrectingMethods):
+class PairCorrelatedMitigator(MethodsForResults):
     """Corrects readout errors that depend on other qubits' states, or that come in pairs.
 
     A mitigator is immutable, picklable and safe to share between threads. Get one from

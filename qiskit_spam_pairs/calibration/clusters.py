@@ -23,8 +23,15 @@ from ..bits import Floats, Tally, all_states, encode
 from ..model.dense import dense_matrix
 from ..model.factor import MAX_CLUSTER, Terms
 from ..model.readout_model import ReadoutModel, chains_of
-from .cumulants import SubsetMoments, by_sets, covariance_of_cumulants, cumulants_of, subsets
-from .estimates import Estimate, assemble_model
+from .estimates import (
+    Estimate,
+    SubsetMoments,
+    assemble_model,
+    by_sets,
+    covariance_of_cumulants,
+    cumulants_of,
+    subsets,
+)
 from .moments import Moments
 from .pairs import poisson_deviance
 from .pattern_search import FALSE_DISCOVERY_CHANCE

@@ -25,8 +25,15 @@ from ..model.factor import MAX_SCOPE, Factor, Terms
 from ..model.preparation import Preparation
 from ..model.readout_model import ReadoutModel
 from .clusters import Clusters, Group, fit_clusters
-from .cumulants import SubsetMoments, covariance_of_cumulants, cumulants_of
-from .estimates import Estimate, assemble_model, to_patterns, to_terms
+from .estimates import (
+    Estimate,
+    SubsetMoments,
+    assemble_model,
+    covariance_of_cumulants,
+    cumulants_of,
+    to_patterns,
+    to_terms,
+)
 from .flip_rates import FlipFit
 from .moments import Moments, away_from_certainty
 from .pairs import fit_pairs

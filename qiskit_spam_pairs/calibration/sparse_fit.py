@@ -19,11 +19,11 @@ from ..model.preparation import Preparation
 from ..model.readout_model import ReadoutModel
 from ..model.weak_effects import WeakEffects
 from .clusters import fit_clusters, misses_columns, saturated
+from .designs import may_be_saturated
 from .estimates import Estimate, assemble_model
 from .flip_rates import FlipFit, fit_flip_rates
 from .moments import Moments
 from .neighborhoods import Neighborhoods, pair_spectators
-from .packed_design import may_be_saturated
 from .pairs import PairScreen, fit_pairs
 from .pattern_search import FALSE_DISCOVERY_CHANCE
 from .regression import MIN_FREEDOM, Fit

@@ -17,7 +17,7 @@ from ..model.readout_model import ReadoutModel, physical
 from .exact import ExactChannel, ExactSolver
 from .local.blocks import Partition
 from .local.cut_error import CutError
-from .local.entries import MatrixEntries
+from .local.distribution import MatrixEntries
 from .local.expectation import LocalExpectation
 
 _DENSE_AMPLIFICATION = 9  # qubits; up to here the dense inverse is quick, and gives it exactly

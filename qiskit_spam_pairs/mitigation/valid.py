@@ -14,8 +14,7 @@ from scipy import sparse
 from ..bits import Bits, Flags, Floats
 from ..errors import warn
 from .exact import ExactChannel
-from .local.distribution import LocalDistribution
-from .local.entries import MatrixEntries
+from .local.distribution import LocalDistribution, MatrixEntries
 from .local.near_pairs import all_pairs
 
 _MAX_ITERATIONS = 20_000  # unfolding nears a zero slowly, and can need thousands

@@ -17,7 +17,7 @@ from ..storage.saved_format import from_packed_text
 from .description import PRIVATE_RUN_TAG, Addition, description_of, find, fingerprint
 from .estimator_request import EstimatorRequest
 from .job import PairCorrelatedJob
-from .live_calibration import LiveCalibration
+from .keeper import LiveCalibration
 from .request import Request
 from .run import Part, Run
 from .sampler_request import SamplerRequest

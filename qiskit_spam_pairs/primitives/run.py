@@ -32,8 +32,7 @@ from ..inputs.run_checks import mismatches
 from ..mitigator import PairCorrelatedMitigator, calibration_of
 from . import description as described
 from .description import Addition
-from .keeper import CalibrationKeeper
-from .live_calibration import LiveCalibration
+from .keeper import CalibrationKeeper, LiveCalibration
 from .request import Order, Outcome, Request, pack
 
 _POLL_SECONDS = 0.1  # as IBM's client does in a Batch

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsWarning
-from qiskit_spam_pairs.calibration.cumulants import covariance_of_cumulants, cumulants_of
+from qiskit_spam_pairs.calibration.estimates import covariance_of_cumulants, cumulants_of
 from qiskit_spam_pairs.diagnostics import effects_table
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 

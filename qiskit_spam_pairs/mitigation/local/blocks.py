@@ -33,7 +33,7 @@ from ...model.links import (
 from ...model.readout_model import ReadoutModel
 from ...model.uncertainty import Gradients, GradientSums
 from ...model.weak_effects import WeakEffects
-from ..contraction import states_of
+from ..exact import states_of
 
 _MAX_BLOCK_QUBITS = 8  # a matrix of 256 x 256 is inverted in a few milliseconds
 _MAX_TABLE_BITS = 14  # 2k + c; the tables of a whole chip then stay in the processor's cache

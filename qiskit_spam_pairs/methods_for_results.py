@@ -1,58 +1,47 @@
-"""The mitigator's methods that correct data, with their signatures and their manual."""
+"""The mitigator's methods that correct jobs and results, with their signatures and their manual."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 from qiskit.primitives import BitArray
-from qiskit_experiments.data_processing import BaseReadoutMitigator
 
 from .argument_types import (
     AbsentNeighbors,
     Circuits,
     Clbits,
     Correction,
-    Counts,
     Diagonal,
     ManyPubs,
     Method,
-    MethodOptions,
     OnePub,
     PostSelection,
     PubOptions,
     Qubits,
     Seed,
     ShotOptions,
-    ValidOptions,
 )
-from .arguments import is_list_of_lists, one_of, whole_number
-from .calibration.record import Calibration
+from .arguments import one_of
 from .corrected_shots import correct_pubs, generator
 from .errors import SpamPairsError
 from .inputs.batches import read_pubs
-from .inputs.counts import is_list_of_counts
-from .inputs.layout import read_counts
 from .inputs.observables import (
-    is_list_of_observables,
     observable_of_pub,
     one_for_each,
-    parse_diagonal,
 )
 from .inputs.pubs import Pub, ShotPub
-from .inputs.result_forms import as_raw
-from .mitigation.distributions import CORRECTIONS, correct_distribution
-from .mitigation.planner import METHODS, Options
+from .methods_for_counts import MethodsForCounts, flattened, nested_like, read_options
+from .mitigation.distributions import CORRECTIONS
 from .mitigation.readings import Readings
-from .origins import Corrector, measure_with_sources
+from .origins import measure_with_sources
 from .progress_bar import with_progress
 from .results import (
     ExpectationValue,
     MitigatedProbDistribution,
     MitigatedQuasiDistribution,
-    to_distribution,
     to_expectation_values,
 )
 
@@ -60,206 +49,8 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
-class CorrectingMethods(BaseReadoutMitigator):
-    """The base of ``PairCorrelatedMitigator``, which describes the shared arguments."""
-
-    _calibration: Calibration
-    _corrector: Corrector
-
-    @overload
-    def quasi_probabilities(
-        self,
-        data: Counts,
-        qubits: Qubits | None = None,
-        clbits: Iterable[int] | None = None,
-        shots: int | None = None,
-        **options: Unpack[MethodOptions],
-    ) -> MitigatedQuasiDistribution: ...
-
-    @overload
-    def quasi_probabilities(
-        self,
-        data: Sequence[Counts],
-        qubits: Qubits | Sequence[Qubits] | None = None,
-        clbits: Iterable[int] | Sequence[Iterable[int]] | None = None,
-        shots: int | None = None,
-        **options: Unpack[MethodOptions],
-    ) -> list[MitigatedQuasiDistribution]: ...
-
-    def quasi_probabilities(
-        self,
-        data: Counts | Sequence[Counts],
-        qubits: Qubits | Sequence[Qubits] | None = None,
-        clbits: Iterable[int] | Sequence[Iterable[int]] | None = None,
-        shots: int | None = None,
-        *,
-        method: Method = "auto",
-        absent_neighbors: AbsentNeighbors = None,
-    ) -> MitigatedQuasiDistribution | list[MitigatedQuasiDistribution]:
-        """Correct counts by inversion. Some values may be negative.
-
-        The local method returns values for the observed strings only, and leaves a state that
-        is spread over strings seen once as it is; :meth:`correct_shots` corrects that. For
-        averages, use :meth:`expectation_value`.
-
-        Returns:
-            A :class:`MitigatedQuasiDistribution`, or a list of them for a list of counts.
-
-        Example:
-            >>> from qiskit_spam_pairs import PairCorrelatedMitigator
-            >>> mitigator = PairCorrelatedMitigator.from_counts(
-            ...     {"0": {"0": 900, "1": 100}, "1": {"0": 200, "1": 800}}
-            ... )
-            >>> quasi = mitigator.quasi_probabilities({"0": 550, "1": 450})
-            >>> print(f"{quasi[0]:.2f} {quasi[1]:.2f}")
-            0.50 0.50
-        """
-        correct = self._distribution_of(read_options(method, absent_neighbors), None)
-        batch, is_single = self._read_counts(data, qubits, clbits, shots)
-        return correct(batch[0]) if is_single else list(map(correct, batch))
-
-    @overload
-    def probabilities(
-        self,
-        data: Counts,
-        qubits: Qubits | None = None,
-        clbits: Iterable[int] | None = None,
-        shots: int | None = None,
-        **options: Unpack[ValidOptions],
-    ) -> MitigatedProbDistribution: ...
-
-    @overload
-    def probabilities(
-        self,
-        data: Sequence[Counts],
-        qubits: Qubits | Sequence[Qubits] | None = None,
-        clbits: Iterable[int] | Sequence[Iterable[int]] | None = None,
-        shots: int | None = None,
-        **options: Unpack[ValidOptions],
-    ) -> list[MitigatedProbDistribution]: ...
-
-    def probabilities(
-        self,
-        data: Counts | Sequence[Counts],
-        qubits: Qubits | Sequence[Qubits] | None = None,
-        clbits: Iterable[int] | Sequence[Iterable[int]] | None = None,
-        shots: int | None = None,
-        *,
-        correction: Correction = "projection",
-        iterations: int | None = None,
-        method: Method = "auto",
-        absent_neighbors: AbsentNeighbors = None,
-    ) -> MitigatedProbDistribution | list[MitigatedProbDistribution]:
-        """Correct counts to a valid distribution. Averages over it are biased.
-
-        Args:
-            correction: ``"projection"`` gives the distribution nearest to the quasi-probabilities.
-                In the local method it serves the peaks first, before the strings that may be mere
-                misreadings of them. ``"least_squares"`` minimises ``||T p - measured||`` and needs
-                the exact method. ``"bayesian"`` is iterative Bayesian unfolding.
-            iterations: The steps of Bayesian unfolding. By default it runs until it converges.
-
-        Returns:
-            A :class:`MitigatedProbDistribution`, or a list of them for a list of counts.
-        """
-        chosen = one_of(correction, "correction", CORRECTIONS)
-        options = read_options(method, absent_neighbors)
-        correct = self._distribution_of(options, chosen, iterations)
-        batch, is_single = self._read_counts(data, qubits, clbits, shots)
-        return correct(batch[0]) if is_single else list(map(correct, batch))
-
-    @overload
-    def expectation_value(  # type: ignore[overload-overlap]
-        self,
-        data: Counts,
-        diagonal: Diagonal = None,
-        qubits: Qubits | None = None,
-        clbits: Iterable[int] | None = None,
-        shots: int | None = None,
-        **options: Unpack[MethodOptions],
-    ) -> ExpectationValue: ...
-
-    @overload
-    def expectation_value(  # type: ignore[overload-overlap]
-        self,
-        data: Sequence[Counts],
-        diagonal: Diagonal = None,
-        qubits: Qubits | Sequence[Qubits] | None = None,
-        clbits: Iterable[int] | Sequence[Iterable[int]] | None = None,
-        shots: int | None = None,
-        **options: Unpack[MethodOptions],
-    ) -> list[ExpectationValue]: ...
-
-    @overload
-    def expectation_value(  # type: ignore[overload-overlap]
-        self,
-        data: Counts | Sequence[Counts],
-        diagonal: Sequence[Diagonal],
-        qubits: Qubits | Sequence[Qubits] | None = None,
-        clbits: Iterable[int] | Sequence[Iterable[int]] | None = None,
-        shots: int | None = None,
-        **options: Unpack[MethodOptions],
-    ) -> list[ExpectationValue]: ...
-
-    @overload
-    def expectation_value(
-        self,
-        data: Sequence[Counts],
-        diagonal: Sequence[Sequence[Diagonal]],
-        qubits: Qubits | Sequence[Qubits] | None = None,
-        clbits: Iterable[int] | Sequence[Iterable[int]] | None = None,
-        shots: int | None = None,
-        **options: Unpack[MethodOptions],
-    ) -> list[list[ExpectationValue]]: ...
-
-    def expectation_value(
-        self,
-        data: Counts | Sequence[Counts],
-        diagonal: Diagonal | Sequence[Diagonal] | Sequence[Sequence[Diagonal]] = None,
-        qubits: Qubits | Sequence[Qubits] | None = None,
-        clbits: Iterable[int] | Sequence[Iterable[int]] | None = None,
-        shots: int | None = None,
-        *,
-        method: Method = "auto",
-        absent_neighbors: AbsentNeighbors = None,
-    ) -> ExpectationValue | list[ExpectationValue] | list[list[ExpectationValue]]:
-        """The corrected mean of a diagonal observable, and its standard error.
-
-        The error includes the shot noise of both the data and the calibration.
-
-        Args:
-            diagonal: A string of I, Z, 0 and 1 (by default all Z); a dict from such strings, or
-                from integers, to coefficients; a ``SparsePauliOp`` or ``SparseObservable``; an
-                array of 2^n values; or a function of a bit string. Beyond 20 qubits, a function is
-                called about a dozen times a shot, and warns if its mean has not converged. A list
-                of observables gives a list of values, far sooner than a call for each. With a list
-                of counts, it has one entry for each of them.
-
-        Returns:
-            An :class:`ExpectationValue`, or lists of them that follow the lists given.
-
-        Example:
-            >>> from qiskit_spam_pairs import PairCorrelatedMitigator
-            >>> mitigator = PairCorrelatedMitigator.from_counts(
-            ...     {"0": {"0": 900, "1": 100}, "1": {"0": 200, "1": 800}}
-            ... )
-            >>> mean, error = mitigator.expectation_value({"0": 200, "1": 800}, "Z")
-            >>> print(f"{mean:.2f} +- {error:.2f}")
-            -1.00 +- 0.05
-        """
-        options = read_options(method, absent_neighbors)
-        batch, is_single = self._read_counts(data, qubits, clbits, shots)
-        given: Any = [data] if is_single else data
-        call, results = object(), []
-        for readings, counts, own in zip(
-            batch, given, one_for_each(diagonal, len(batch), is_single), strict=True
-        ):
-            observables = [parse_diagonal(each, len(readings.outputs)) for each in _flat(own)]
-            found = measure_with_sources(
-                self._corrector, readings, observables, options, call, counts
-            )
-            results.append(_nested_like(own, iter(to_expectation_values(found, ()))))
-        return results[0] if is_single else results
+class MethodsForResults(MethodsForCounts):
+    """These read from a circuit which qubit each bit holds."""
 
     @overload
     def mitigate(
@@ -485,7 +276,7 @@ class CorrectingMethods(BaseReadoutMitigator):
         )
         diagonals = one_for_each(diagonal, len(pubs), is_single)
         observables = [
-            [observable_of_pub(each, pub, clbits is not None) for each in _flat(own)]
+            [observable_of_pub(each, pub, clbits is not None) for each in flattened(own)]
             for pub, own in zip(pubs, diagonals, strict=True)
         ]
         call, results = object(), []
@@ -499,7 +290,7 @@ class CorrectingMethods(BaseReadoutMitigator):
                     self._corrector, readings, listed, options, call, data
                 )
             )
-            results.append(_nested_like(own, iter(to_expectation_values(found, pub.shape))))
+            results.append(nested_like(own, iter(to_expectation_values(found, pub.shape))))
         return results[0] if is_single else results
 
     @overload
@@ -563,47 +354,6 @@ class CorrectingMethods(BaseReadoutMitigator):
         results = correct_pubs(self._corrector.planner, pubs, options, rng, progress)
         return results[0] if is_single else results
 
-    def _read_counts(
-        self, data: Any, qubits: Any, clbits: Any, shots: Any
-    ) -> tuple[list[Readings], bool]:
-        """The readings, and whether the data was a single set of counts."""
-        if not is_list_of_counts(as_raw(data)):
-            return [read_counts(data, self._calibration, qubits, clbits, shots)], True
-        # An iterator would be used up by the first set of counts.
-        given = [list(x) if hasattr(x, "__next__") else x for x in (qubits, clbits)]
-        arguments = [each if is_list_of_lists(each) else [each] * len(data) for each in given]
-        if any(len(each) != len(data) for each in arguments):
-            raise SpamPairsError(
-                f"There are {len(data)} sets of counts. Pass one list of `qubits` for all of them, "
-                "or one for each."
-            )
-        return [
-            read_counts(d, self._calibration, q, c, shots)
-            for d, q, c in zip(data, *arguments, strict=True)
-        ], False
-
-    def _distribution_of(
-        self, options: Options, correction: str | None, iterations: int | None = None
-    ) -> Callable[[Readings], Any]:
-        if iterations is not None:
-            iterations = whole_number(iterations, "iterations", 1)
-            if correction != "bayesian":
-                raise SpamPairsError('`iterations` applies only to correction="bayesian".')
-
-        def correct(readings: Readings) -> Any:
-            planner = self._corrector.planner
-            found = correct_distribution(planner, readings, options, correction, iterations)
-            return to_distribution(found, readings.shots, is_quasi=correction is None)
-
-        return correct
-
-
-def read_options(method: str, absent_neighbors: str | None) -> Options:
-    return Options(
-        one_of(method, "method", METHODS),
-        one_of(absent_neighbors, "absent_neighbors", [None, "idle", "unknown"]),
-    )
-
 
 def _points_by_pub(pubs: Sequence[Pub], progress: bool) -> Iterator[tuple[Pub, Iterator[Readings]]]:
     """Each pub's points, under one progress bar. Use them up before taking the next pub."""
@@ -611,19 +361,6 @@ def _points_by_pub(pubs: Sequence[Pub], progress: bool) -> Iterator[tuple[Pub, I
     points = iter(with_progress(every, sum(map(len, pubs)), progress))
     yield from ((pub, islice(points, len(pub))) for pub in pubs)
     next(points, None)  # past the end, which closes the bar
-
-
-def _flat(diagonal: Any) -> list[Any]:
-    """The observables in one of them, or in lists of them."""
-    if not is_list_of_observables(diagonal):
-        return [diagonal]
-    return [each for entry in diagonal for each in _flat(entry)]
-
-
-def _nested_like(diagonal: Any, values: Iterator[ExpectationValue]) -> Any:
-    if not is_list_of_observables(diagonal):
-        return next(values)
-    return [_nested_like(entry, values) for entry in diagonal]
 
 
 def _either(data: Any, pub_result: Any) -> Any:
