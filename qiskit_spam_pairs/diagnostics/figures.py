@@ -127,8 +127,10 @@ def _draw_wrong_starts(
     chances = chances[chances > 0]
     if chances.empty:
         return []
+    x, y = np.transpose([places[qubit] for qubit in chances.index])
     axes.scatter(
-        *np.transpose([places[qubit] for qubit in chances.index]),
+        x,
+        y,
         s=(1.25 * diameter) ** 2,
         facecolors="none",
         edgecolors=_PREPARATION_COLOR,
