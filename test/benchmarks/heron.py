@@ -1,6 +1,6 @@
 """Held-out accuracy on three recorded Heron jobs. Run: python -m test.benchmarks.heron
 
-The jobs are by M. Šotek, under the AGPL, and are not part of this repository. See heron.md.
+The jobs are by M. Šotek, under the AGPL, and are not part of this repository. See README.md.
 """
 
 import json
@@ -23,7 +23,7 @@ FILES = {
 def read_job(name):
     """The physical qubits, and the counts of each prepared state in the order of the job."""
     if not (path := find(name)):
-        raise SystemExit(f"{name} is not below {DATA}. See test/benchmarks/heron.md.")
+        raise SystemExit(f"{name} is not below {DATA}. See test/benchmarks/README.md.")
     job = json.loads(path.read_text(encoding="utf-8"))
     counts = {
         each.get("meta", each)["calibration_state"]: each["counts"] for each in job["circuits"]
