@@ -2,7 +2,7 @@
 
 The IBM sets are by E. Peters, A. C. Y. Li and G. N. Perdue (arXiv:2105.08161). The Sycamore sets
 are by F. Arute et al. (Nature 574, 505). They are not part of this repository, and
-docs/benchmarks.md says how to get them.
+test/benchmarks/README.md says how to get them.
 """
 
 import gzip
@@ -91,7 +91,7 @@ def read_published_sycamore(path, size):
 def read_converted(name):
     """The same data as gzip JSON, with the keys ``counts`` and ``circuits_per_job``."""
     if not (path := find(f"{name}.json.gz")):
-        raise SystemExit(f"{name} is not below {DATA}. See docs/benchmarks.md.")
+        raise SystemExit(f"{name} is not below {DATA}. See test/benchmarks/README.md.")
     document = json.loads(gzip.decompress(path.read_bytes()))
     return in_jobs(document["counts"], document["circuits_per_job"])
 
