@@ -17,7 +17,7 @@ from .primitives.sampler import PairCorrelatedSampler
 
 _register_former_modules()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "PairCorrelatedEstimator",

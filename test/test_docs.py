@@ -86,7 +86,7 @@ def test_hardware_page(chip, monkeypatch, tmp_path, capsys):
 
 def test_readme_shows_the_example_script_and_ci_runs_its_test_command():
     readme = PAGES[0].read_text(encoding="utf-8")
-    (script,) = re.findall(r"python (docs/examples/\S+)", readme)
+    (script,) = re.findall(r"bin/python (docs/examples/\S+)", readme)
     assert examples(PAGES[0])[0][0] == (ROOT / script).read_text()
     (command,) = re.findall(r"^python .*pytest$", readme, re.MULTILINE)
     assert command in (ROOT / ".ci" / "run").read_text()

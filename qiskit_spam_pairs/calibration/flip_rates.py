@@ -5,7 +5,7 @@ In a circuit that prepares x, after one that prepared x', the rate of qubit i is
     p_i = b[x_i] + sum_t c_t [x matches pattern t] + m[x_i] x'_i.
 
 The base rates b (2,) and the coefficients c (terms,) go into the model. The reset memory m (2,)
-competes with the patterns, and stays out of the model. See "The sparse estimator", "Preparation
+competes with the patterns, and stays out of the model. See "The sparse fit", "Preparation
 errors" and "Drift" in docs/method.md.
 """
 

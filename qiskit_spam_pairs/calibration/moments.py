@@ -1,7 +1,7 @@
 """What the calibration circuits measured: how often qubits flipped, alone and together.
 
 A flip is a reading that differs from the prepared bit. With S circuits and n qubits, the rate
-p[s, i] is the share of circuit s's shots in which qubit i flipped. See "The sparse estimator" in
+p[s, i] is the share of circuit s's shots in which qubit i flipped. See "The sparse fit" in
 docs/method.md.
 """
 

@@ -6,7 +6,7 @@ screen's evidence for a pair is Poisson's deviance, 2 (K log(K / E) - K + E), sc
 of K.
 
 A pair that passes gets a covariance C(x), as a function of the prepared state x. The regression is
-on the rate of joint flips, p_i p_j + C, which is binomial. See "The sparse estimator" in
+on the rate of joint flips, p_i p_j + C, which is binomial. See "The sparse fit" in
 docs/method.md.
 """
 

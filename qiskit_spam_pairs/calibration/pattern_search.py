@@ -1,7 +1,7 @@
 """Search for the few patterns of prepared bits on which a rate depends.
 
 The search lowers the score: misfit + 4 patterns + 2 conditions + a cost for each spectator, where
-the misfit is -2 log likelihood. See "The sparse estimator" in docs/method.md.
+the misfit is -2 log likelihood. See "The sparse fit" in docs/method.md.
 """
 
 from __future__ import annotations

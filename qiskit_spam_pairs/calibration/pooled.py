@@ -1,7 +1,7 @@
 """Estimates from all circuits, whether or not the model kept an effect between two qubits.
 
 An effect of j on i that the model lacks is mean(r_i | x_j = 1) - mean(r_i | x_j = 0), for the
-residuals r (S, n) of the flip rates. See "The sparse estimator" in docs/method.md.
+residuals r (S, n) of the flip rates. See "The sparse fit" in docs/method.md.
 """
 
 from __future__ import annotations

@@ -2,7 +2,7 @@
 
 For S circuits, the rates r (S,) are modelled as offsets + X b. Each column of X (S, terms) says
 which circuits match one pattern. Circuit s has the weight N_s / (phi r_s (1 - r_s)), for N_s shots
-and a scatter phi of at least 1. See "The sparse estimator" in docs/method.md.
+and a scatter phi of at least 1. See "The sparse fit" in docs/method.md.
 """
 
 from __future__ import annotations

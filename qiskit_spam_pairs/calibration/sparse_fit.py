@@ -2,7 +2,7 @@
 
 It fits the flip rates p_i(x), then the covariances C_ij(x), then the clusters, and last the effects
 that are too weak to name. An effect is named if its deviance passes the value that chi-squared
-exceeds with the chance 1% / (number of tests). See "The sparse estimator" in docs/method.md.
+exceeds with the chance 1% / (number of tests). See "The sparse fit" in docs/method.md.
 """
 
 from __future__ import annotations
