@@ -37,5 +37,11 @@ def draw_pictures(app, exception):
                 os.chdir(start)
 
 
+def offer_benchmark_pages(app, name, source):
+    """They lie beside their scripts, outside this manual, so it offers them as files."""
+    source[0] = source[0].replace("](../test/", "](path:../test/")
+
+
 def setup(app):
+    app.connect("source-read", offer_benchmark_pages)
     app.connect("build-finished", draw_pictures)
