@@ -267,8 +267,10 @@ def asked_start(job: Any) -> tuple[datetime | None, str | None]:
 def _has_only_plain_pubs(result: Any) -> bool:
     if look_up(result, "metadata") is None or not hasattr(result, "__len__"):
         return False
+    # Our own Sampler's `data` raises if its shots could not be corrected.
     return not isinstance(result, Mapping) and all(
-        hasattr(pub, "data") and randomizations_of(pub) is None for pub in result
+        (hasattr(pub, "raw") or hasattr(pub, "data")) and randomizations_of(pub) is None
+        for pub in result
     )
 
 

@@ -16,6 +16,7 @@ from qiskit.result import Result
 from qiskit_ibm_runtime import RuntimeDecoder
 
 from .. import upstream
+from ..backends.jobs import raw_data
 from ..backends.settings import IQ_DATA, randomizations_of
 from ..bits import Bits, Tally
 from ..errors import SpamPairsError, warn
@@ -91,8 +92,8 @@ def split_into_pubs(result: Any) -> tuple[list[Any], bool]:
 def read_pub_data(result: Any, shots: Any, source: Source) -> PubData:
     if isinstance(result, PubResult):
         randomizations = randomizations_of(result) or (0 if result.metadata else None)
-        as_read = getattr(result, "raw", result.data)  # our Sampler's `data` may be corrected
-        return replace(_from_registers(dict(as_read.items())), randomizations=randomizations)
+        as_read = dict(raw_data(result).items())
+        return replace(_from_registers(as_read), randomizations=randomizations)
     if isinstance(result, DataBin):
         return _from_registers(dict(result.items()))
     if isinstance(result, BitArray):

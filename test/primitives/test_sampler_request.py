@@ -143,6 +143,21 @@ def test_a_pub_that_cannot_be_corrected_spoils_no_other():
     assert dead.raw.meas.num_shots == 4096 and alive.data.meas.get_counts()["11"] > 4000
 
 
+def test_a_result_that_could_not_be_corrected_can_be_given_to_a_mitigator():
+    backend = CorrelatedReadoutBackend([(0.5, 0.5)] + [(0.01, 0.05)] * 11, seed=0)
+    job = PairCorrelatedSampler(backend, corrected=True).run([ones(backend, range(12))])
+    result, _ = with_warnings(job.result)
+    with pytest.raises(SpamPairsError, match="could not be corrected"):
+        result[0].join_data()
+    mitigator = result[0].mitigator
+    means = [
+        result[0].expectation_value("Z", clbits=[1]),
+        *mitigator.expectation_values(result, diagonal="Z", clbits=[1]),
+        *mitigator.expectation_values(job, diagonal="Z", clbits=[1]),
+    ]
+    assert [mean for mean, _ in means] == pytest.approx([-1] * 3, abs=0.03)
+
+
 def test_the_option_is_checked():
     with pytest.raises(SpamPairsError, match="`corrected` must be True or False"):
         PairCorrelatedSampler(small_device(), corrected="no")
