@@ -11,6 +11,7 @@ from qiskit import QuantumCircuit
 from ..backends.conditions import TWIRLING, Conditions, RunRecord
 from ..calibration.record import Calibration
 from ..errors import listing, warn
+from ..model.readout_model import physical
 from .pubs import Pub
 
 _SIGNIFICANT = 4  # standard errors
@@ -99,7 +100,7 @@ def _log_odds_of_masks(pub: Pub, calibration: Calibration) -> float:
         return 0.0
     bits = readings.tally.bits[:, list(readings.column_of.values())]
     shares = bits.reshape(readings.randomizations, -1, bits.shape[1]).mean(axis=1)
-    rates = model.average_flip_rates()[[model.index_of[qubit] for qubit in readings.column_of]]
+    rates = model.average_flip_rates()[[model.index_of[q] for q in physical(readings.column_of)]]
     mean = shares.mean(axis=0).clip(1 / len(bits), 1 - 1 / len(bits))
     plain = mean * (1 - mean) * readings.randomizations / len(bits)
     masked, seen = plain + (np.diff(rates)[:, 0] / 2) ** 2, shares.var(axis=0, ddof=1)

@@ -137,3 +137,20 @@ def test_one_pubs_shots_tell_gate_twirling_from_masks_and_another_delay_warns():
     mitigator.mitigate(result(execution={"rep_delay": backend.default_rep_delay}), circuit)
     with pytest.warns(SpamPairsWarning, match="rep_delay=1e-05"):
         mitigator.mitigate(result(execution={"rep_delay": 1e-5}), circuit)
+
+
+@needs_executor
+def test_masks_are_told_from_gate_twirling_where_a_qubit_is_read_twice():
+    backend = Server("lagos").backend()
+    mitigator, circuit = run(backend, [0, 1]), QuantumCircuit(7, 3)
+    circuit.measure([0, 1], [0, 1])
+    circuit.barrier()
+    circuit.measure(0, 2)
+
+    def pub_result(**twirling):
+        sampler = SamplerV2(backend, options={"twirling": twirling})
+        return sampler.run([circuit], shots=20_000).result()[0]
+
+    assert mitigator.mitigate(pub_result(enable_gates=True), circuit).num_bits == 3
+    with pytest.warns(SpamPairsWarning, match="Twirling was on"):
+        mitigator.mitigate(pub_result(enable_measure=True), circuit)
