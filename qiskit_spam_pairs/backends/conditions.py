@@ -46,15 +46,14 @@ class Conditions:
     options: str | None = None
 
     @classmethod
-    def on(cls, backend: Any, settings: Settings | None = None) -> Conditions:
-        found = cls()
-        if backend is not None and not isinstance(backend, UnnamedBackend):
-            found = cls(
-                getattr(backend, "name", None),
-                getattr(backend, "calibration_id", None) or _DEFAULT,
-                default_rep_delay=configured(backend, "default_rep_delay"),
-            )
-        return found if settings is None else found.under(settings)
+    def on(cls, backend: Any) -> Conditions:
+        if backend is None or isinstance(backend, UnnamedBackend):
+            return cls()
+        return cls(
+            getattr(backend, "name", None),
+            getattr(backend, "calibration_id", None) or _DEFAULT,
+            default_rep_delay=configured(backend, "default_rep_delay"),
+        )
 
     @classmethod
     def of(cls, origin: Provenance) -> Conditions:
@@ -77,6 +76,9 @@ class Conditions:
             rep_delay=_DEFAULT if settings.rep_delay is None else settings.rep_delay,
             init_qubits=settings.init_qubits,
         )
+
+    def at_present(self) -> Conditions:
+        return replace(self, times=(datetime.now(timezone.utc),))
 
     def written_into(self, origin: Provenance) -> Provenance:
         """The calibration's record, with what is known here of its tuning and settings."""

@@ -7,7 +7,6 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from datetime import datetime, timezone
 from typing import Any
 
 from qiskit.primitives import BackendSamplerV2, StatevectorSampler
@@ -85,14 +84,11 @@ class Route:
 
     @property
     def conditions(self) -> Conditions:
-        """Those of a job that ran now."""
+        """Those of a job that is submitted now. When it will run is not known."""
         if not is_runtime_sampler(self.sampler):  # which runs a copy of a fake backend
             upstream.settle_options(self.backend)
-        return replace(
-            Conditions.on(self.backend, self.settings),
-            times=(datetime.now(timezone.utc),),
-            options=digest_of_other_options(self.sampler, self.backend),
-        )
+        options = digest_of_other_options(self.sampler, self.backend)
+        return replace(Conditions.on(self.backend).under(self.settings), options=options)
 
     @property
     def limits(self) -> Limits:

@@ -17,8 +17,8 @@ from .estimator_request import EstimatorRequest, Spending
 from .estimator_shots import DEFAULT_PRECISION, checked_precision, expected_readout
 from .job import PairCorrelatedJob
 from .keeper import Policy
-from .run import Run
 from .sampler import AUTO, BUDGET, MAX_AGE, PairCorrelatedSampler, given_arguments, route_and_keeper
+from .submission import start_job
 
 
 class EstimatorOptions:
@@ -173,9 +173,7 @@ class PairCorrelatedEstimator(BaseEstimatorV2):
             orders = request.spending.first_orders
         if len(orders) > 1 or any(pub.size > 1 for pub in circuits):
             route.warn_of_shared_seed("Estimator")
-        return PairCorrelatedJob(
-            Run.start(request, orders, route, keeper, qubits, owns_circuits=True)
-        )
+        return start_job(request, orders, route, keeper, qubits, owns_circuits=True)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Release 0.2.0 had no options."""

@@ -243,10 +243,8 @@ class CalibrationKeeper:
 
     def resume(self, route: Route, mitigator: PairCorrelatedMitigator, holds: bool = True) -> None:
         """Go on from a mitigator. It records no options, so the route's count as its own."""
-        origin, now = mitigator.provenance, route.conditions
-        conditions = replace(
-            Conditions.of(origin), twirled=bool(origin.twirled), times=(), options=now.options
-        )
+        origin, options = mitigator.provenance, route.conditions.options
+        conditions = replace(Conditions.of(origin), twirled=bool(origin.twirled), options=options)
         self.current = LiveCalibration(mitigator.qubits, conditions, mitigator=mitigator)
         self.current.is_outdated = not holds
 
@@ -284,7 +282,8 @@ class CalibrationKeeper:
         """The calibration that a run of these qubits needs, or None if the current one serves."""
         if self.given is not None and not self.budget:
             require_calibrated(qubits, self.given.qubits)
-            for message in mismatches(route.conditions, calibration_of(self.given)).values():
+            now = route.conditions.at_present()
+            for message in mismatches(now, calibration_of(self.given)).values():
                 warn(message)
             return None
         if not qubits:
@@ -306,8 +305,7 @@ class CalibrationKeeper:
             if route.closed_session:
                 raise
             jobs = [RefusedJob(route.backend, error)]
-        conditions = replace(route.conditions, times=())
-        new = LiveCalibration(plan.qubits, conditions, jobs, readings=plan.readings)
+        new = LiveCalibration(plan.qubits, route.conditions, jobs, readings=plan.readings)
         if (old := self.current) is not None:
             self._rereading_works |= old.readings > 1 and old.mitigator is not None
         falls_back = old is not None and plan.readings == 1 and self.falls_back_from(old)

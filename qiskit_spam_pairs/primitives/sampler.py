@@ -26,6 +26,7 @@ from .keeper import CalibrationKeeper, Policy
 from .pub_result import PairCorrelatedPubResult
 from .run import Part, Run
 from .sampler_request import CorrectedSamplerRequest, SamplerRequest, frozen_pubs
+from .submission import start_job
 
 
 class _DefaultNumber(int):
@@ -187,7 +188,7 @@ class PairCorrelatedSampler(BaseSamplerV2):
         kind = CorrectedSamplerRequest if self._corrected else SamplerRequest
         request, orders = kind.with_orders(copies)
         route, qubits = self._route.frozen(), _needed_qubits(copies, bool(self._keeper.budget))
-        return PairCorrelatedJob(Run.start(request, orders, route, self._keeper, qubits))
+        return start_job(request, orders, route, self._keeper, qubits)
 
     def __getstate__(self) -> dict[str, Any]:
         """Its arguments and its last mitigator, and nothing of our inner workings."""
