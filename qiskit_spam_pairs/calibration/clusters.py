@@ -169,13 +169,23 @@ def _estimate(
 
 
 def saturated(model: ReadoutModel, moments: Moments, memory: Floats) -> ReadoutModel:
-    """The model of the measured columns. ``memory`` is kept out of their rates, (S, n)."""
+    """The model of the measured columns. ``memory`` is kept out of their rates, (S, n).
+
+    What the sparse ``model`` left as scatter may be drift. The user's circuit then has some, and
+    each column holds that of its own circuits, as it holds their shot noise.
+    """
     size, codes = moments.size, encode(moments.states, range(moments.size))
     group, measured = tuple(range(size)), SubsetMoments(moments)
     measured.count([group])
     cumulants = cumulants_of(measured.of(group))
-    cumulants[:, 1 << np.arange(size)] -= memory
+    singles = 1 << np.arange(size)
+    cumulants[:, singles] -= memory
     covariance = covariance_of_cumulants(measured.of(group)) / moments.shots[:, None, None]
+    alone, together = _possible_drift(model, moments, memory)
+    for value, has_it in enumerate([1 - moments.states, moments.states]):
+        shifts = has_it * together[:, value]
+        covariance[:, singles[:, None], singles] += shifts[:, :, None] * shifts[:, None]
+        covariance[:, singles, singles] += has_it * alone[:, value]
     averaging = (codes == np.arange(1 << size)[:, None]) * moments.shots
     averaging /= averaging.sum(axis=1, keepdims=True)
 
@@ -187,15 +197,15 @@ def saturated(model: ReadoutModel, moments: Moments, memory: Floats) -> ReadoutM
         terms = Terms.from_table(targets, others, table[order])
         variances = covariance[:, number, number]
         new.append(Estimate(terms, averaging[order], table[codes], variances))
-    # What the sparse model left as scatter may be drift. A column then holds its own circuits'
-    # drift, and the user's circuit has another.
-    known, times = model.uncertainty, 1 + len(states) / len(codes)
-    drift = np.maximum(_variance_between_repeats(moments, memory), _MOST_DRIFT**2)[:, None]
     full = assemble_model(model.qubits, new, moments.shots, by_sets(group, covariance))
-    return full.with_uncertainty(
-        scatter=times * np.minimum(known.scatter, drift),
-        scatter_deviations=np.sqrt(times * np.minimum(known.scatter_deviations**2, drift)),
-    )
+    return full.with_uncertainty(scatter=alone, scatter_deviations=together)
+
+
+def _possible_drift(model: ReadoutModel, moments: Moments, memory: Floats) -> tuple[Floats, Floats]:
+    """The variance of each rate's own drift, and its deviation with all others, both (n, 2)."""
+    most = np.maximum(_variance_between_repeats(moments, memory), _MOST_DRIFT**2)[:, None]
+    known = model.uncertainty
+    return np.minimum(known.scatter, most), np.minimum(known.scatter_deviations, np.sqrt(most))
 
 
 def misses_columns(model: ReadoutModel, moments: Moments, memory: Floats) -> bool:

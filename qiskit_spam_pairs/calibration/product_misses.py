@@ -251,4 +251,5 @@ class _ProductModel:
         if parts.weak_pairs.size:
             parts.weak_pairs[np.ix_(members, members)] = 4
         scatter = 4 * device.uncertainty.scatter[own] / self._contrasts[members] ** 2
-        return device.variance_from(gradient) + float(scatter.sum())
+        # Measured columns leave no crosstalk out. Their scatter is a later circuit's drift.
+        return device.variance_from(gradient) + (0 if device.is_saturated else float(scatter.sum()))
