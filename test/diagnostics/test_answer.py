@@ -82,7 +82,7 @@ def test_error_of_the_opening_miss_is_honest(rng):
     effects = [(0, 1, 0.04), (2, 3, 0.04)]
     matrix = true_matrix(CorrelatedReadoutBackend(RATES[:4], spectator_effects=effects))
     truth, scores = product_parities(matrix), []
-    for _ in range(30):
+    for _ in range(120):  # the root mean square of 30 scores would itself scatter by 13%
         miss = answer_of(fitted(matrix, 2000, rng)).misses[0]
         scores.append((miss.value - truth[number(miss.qubits), number(miss.ones)]) / miss.error)
     assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.3
