@@ -150,6 +150,8 @@ def random_calibration(device, budget, rng):
     mitigator, refreshes = fit(device, states, budget, rng), rng.choice([0, 0, 1, 5])
     for _ in range(refreshes):
         mitigator = fit(device, design(size, prior=mitigator), BUDGETS[0], rng, mitigator)
+    # These devices prepare perfectly, which counts alone cannot show.
+    mitigator = mitigator.with_preparation_errors(dict.fromkeys(range(size), 0.0))
     return mitigator, {"design": str(plan), "budget": budget, "refreshes": refreshes}
 
 
