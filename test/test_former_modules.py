@@ -87,10 +87,9 @@ def test_encoded_data(release):
     release.assert_is_its_mitigator(stored["mitigator"])
     release.assert_is_its_mitigator(from_data(stored["data"]))
     refitted = from_data(stored["unanalysed"])
-    # Release 2, too, fits its measured columns to the data that it stored.
-    expected = {"release_1": ((2,), 1), "release_2": ((1, 2), 3)}[release.folder.name]
-    assert (refitted.neighborhoods[0], len(refitted.pairs)) == expected
-    assert (1, 2) in refitted.pairs
+    # The device that both releases simulated has just these effects.
+    assert refitted.neighborhoods == {2: (), 0: (2,), 1: ()}
+    assert refitted.pairs == ((1, 2),)
     assert (refitted.provenance.backend, refitted.provenance.twirled) == (
         "correlated_readout",
         False,
