@@ -7,8 +7,9 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from qiskit.primitives import DataBin, PubResult
+from qiskit.primitives import BitArray, DataBin, PubResult
 
+from ..backends.settings import randomizations_of
 from ..bits import Floats
 from ..inputs import circuit_forms
 from ..inputs.pubs import Pub
@@ -56,8 +57,8 @@ class PubShots:
         self, terms: Terms, results: Sequence[Sequence[PubResult]], corrector: Corrector | None
     ) -> None:
         self.terms, self.corrector, self._call = terms, corrector, object()
-        self._results = [[_own_register(result) for result in own] for own in results]
-        self.counts = [[result.data[REGISTER].num_shots for result in own] for own in results]
+        self._results = [_pooled(own) for own in results]
+        self.counts = [[each.data[REGISTER].num_shots for each in own] for own in self._results]
         dead = () if corrector is None else corrector.calibration.verdict.dead_qubits
         self.dead_under = qubits_under(terms, dead)
 
@@ -171,6 +172,22 @@ def qubits_under(terms: Terms, among: Collection[int]) -> list[set[int]]:
     ]
 
 
-def _own_register(result: PubResult) -> PubResult:
-    bits = result.data[REGISTER]
-    return PubResult(DataBin(**{REGISTER: bits}, shape=bits.shape), result.metadata)
+def _pooled(results: Sequence[PubResult]) -> list[PubResult]:
+    """Our register of one basis's results. Those with randomizations of one size become one.
+
+    Apart, each would widen its error bar for having few randomizations.
+    """
+    groups: dict[object, list[PubResult]] = defaultdict(list)
+    for result in results:
+        count = randomizations_of(result)
+        size, left = divmod(result.data[REGISTER].num_shots, count or 1)
+        groups[size if count and not left else object()].append(result)
+    pooled = []
+    for group in groups.values():
+        bits, metadata = group[0].data[REGISTER], group[0].metadata
+        if len(group) > 1:
+            bits = BitArray.concatenate_shots([each.data[REGISTER] for each in group])
+            count = sum(randomizations_of(each) or 0 for each in group)
+            metadata = metadata | {"num_randomizations": count}
+        pooled.append(PubResult(DataBin(**{REGISTER: bits}, shape=bits.shape), metadata))
+    return pooled

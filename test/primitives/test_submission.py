@@ -203,3 +203,14 @@ def test_an_estimator_repeats_circuits_whose_twirling_sizes_are_fixed(server):
     assert parity_in(job.result())[1] < 0.03
     assert job.result()[0].metadata["shots"] % 400 == 0
     assert len(job.jobs) == 2
+
+
+def test_repeats_with_few_randomizations_each_share_one_error_bar():
+    """Apart, each repeat would have Student's factor for one degree of freedom, which is 6.5."""
+    estimator = PairCorrelatedEstimator(small_server().backend())
+    estimator.options.update(
+        twirling={"enable_gates": True, "num_randomizations": 2, "shots_per_randomization": 64}
+    )
+    result = run_parity(estimator, np.pi / 2, precision=0.03).result()
+    per_shot = parity_in(result)[1] * result[0].metadata["shots"] ** 0.5
+    assert 0.9 < per_shot * 0.95**2 < 1.35  # each of two qubits has a contrast of 0.95
