@@ -12,6 +12,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -147,14 +148,13 @@ class BackendJob(StatusJob):
     def status(self) -> JobStatus:
         if not self._submission.done():
             return JobStatus.RUNNING
-        if self._submission.exception() is not None:
+        if self.refusal is not None:
             return JobStatus.ERROR
         return JobStatus.CANCELLED if self._was_cut_short else status_of_all(self.jobs)
 
     @property
     def was_refused(self) -> bool:
-        submission = self._submission
-        return submission.done() and submission.exception() is not None and not self.jobs
+        return self._submission.done() and self.refusal is not None and not self.jobs
 
     @property
     def refusal(self) -> BaseException | None:
@@ -182,10 +182,7 @@ class BackendJob(StatusJob):
             for job, result, names in zip(self.jobs, results, self._names, strict=True)
             for entry in _in_order(result, names, job)
         )
-        pub_results = []
-        for pub in self._pubs:
-            shots = [_shots_in(next(entries), pub.circuit) for _ in range(pub.size)]
-            pub_results.append(_pub_result(pub, shots))
+        pub_results = [_pub_result(pub, islice(entries, pub.size)) for pub in self._pubs]
         spans = [{"start": time} for result in results for time in times_in(result)]
         timing = {"chunk_timing": spans} if spans else {}
         return PrimitiveResult(pub_results, {"version": 2} | timing)
@@ -271,8 +268,9 @@ def _number(key: str | int) -> int:
     return int(key, 16) if key.startswith("0x") else int(key.replace(" ", ""), 2)
 
 
-def _pub_result(pub: SamplerPub, shots: Sequence[Bits]) -> SamplerPubResult:
+def _pub_result(pub: SamplerPub, entries: Iterable[ExperimentResult]) -> SamplerPubResult:
     circuit = pub.circuit
+    shots = [_shots_in(entry, circuit) for entry in entries]
     metadata = {"shots": pub.shots, "circuit_metadata": circuit.metadata}
     if any(map(np.iscomplexobj, shots)):
         points = np.reshape(shots, (*pub.shape, *shots[0].shape))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import date, datetime, time, timedelta, timezone
 from typing import Any
@@ -15,7 +15,7 @@ from qiskit_ibm_runtime import RuntimeJobV2
 from .. import upstream
 from ..provenance import Provenance, to_datetime
 from .devices import UnnamedBackend, configured, runtime_would_replace
-from .jobs import fetch_result, is_private
+from .jobs import fetch_result, if_known, is_private
 from .settings import Settings, look_up, randomizations_of
 
 TIME, TWIRLING = "time", "measurement twirling"
@@ -207,15 +207,14 @@ def read_run(job: Any = None, result: Any = None) -> RunRecord:
     program = look_up(job, "inputs", "passthrough_data") if is_local else None
     if result is None and job is not None and program is None:
         # A private job's one download may have gone to the framework.
-        result = _ask(job, lambda: fetch_result(job)) if is_private(job) else fetch_result(job)
-    backend, job_id = _ask(job, lambda: job.backend()), _ask(job, lambda: job.job_id())
-    options = look_up(result, "metadata", "options") or look_up(
-        program, "post_processor", "options"
-    )
+        result = if_known(lambda: fetch_result(job)) if is_private(job) else fetch_result(job)
+    backend, job_id = if_known(lambda: job.backend()), if_known(lambda: job.job_id())
+    options = look_up(result, "metadata", "options")
+    options = options or look_up(program, "post_processor", "options")
     conditions, times, doubt = Conditions.on(backend), times_in(result), None
     if isinstance(job, RuntimeJobV2):
-        options = options or _ask(job, lambda: job.inputs["options"])
-        tuning = _ask(job, lambda: upstream.calibration_id_of(job) or _DEFAULT)
+        options = options or if_known(lambda: job.inputs["options"])
+        tuning = if_known(lambda: upstream.calibration_id_of(job) or _DEFAULT)
         conditions = replace(conditions, calibration_id=tuning)
     if not times:
         start, doubt = asked_start(job)
@@ -247,7 +246,7 @@ def times_in(result: Any) -> tuple[datetime | date, ...]:
 
 def _time_or_date(stamp: object, zone: timezone | None) -> datetime | date | None:
     if isinstance(stamp, str) and len(stamp) == len("2026-12-31"):
-        return _ask(stamp, lambda: date.fromisoformat(stamp))
+        return if_known(lambda: date.fromisoformat(stamp))
     return stamp if type(stamp) is date else to_datetime(stamp, zone)
 
 
@@ -294,11 +293,3 @@ def _loops_in(result: Any) -> tuple[tuple[int, ...], ...] | None:
         elif (pubs := look_up(span, "pub_idxs")) is not None:
             loops.append(tuple(map(int, pubs)))
     return tuple(dict.fromkeys(filter(None, loops))) if loops else None
-
-
-def _ask(job: Any, question: Callable[[], Any]) -> Any:
-    """Jobs differ in what they can answer, and a missing detail must not cost the data."""
-    try:
-        return None if job is None else question()
-    except Exception:
-        return None

@@ -20,6 +20,7 @@ from ..errors import SpamPairsError, listing, warn
 
 _RETRY_SECONDS = (0.2, 1.0, 4.0)  # outlasts a dropped connection, without hanging on a dead one
 _RATE_LIMIT_PAUSES = (2, 5, 10, 15, 30, 30, 30, 60)  # three of IBM's windows of a minute
+_RATE_LIMIT = re.compile(r"too ?many ?(requests|submissions)|throttl|rate.limit", re.IGNORECASE)
 _PRIVATE_RESULTS_KEPT = 64  # by a service, beyond those that job objects hold
 # The status of several jobs is the first of these that any of them has.
 _PRECEDENCE = ("ERROR", "CANCELLED", "RUNNING", "QUEUED", "VALIDATING", "INITIALIZING", "DONE")
@@ -36,7 +37,7 @@ def patiently(submit: Callable[[], Any]) -> Any:
         try:
             return submit()
         except Exception as error:
-            if not is_rate_limit(error):
+            if not _is_rate_limit(error):
                 raise
         if not attempt:
             warn(
@@ -47,19 +48,16 @@ def patiently(submit: Callable[[], Any]) -> Any:
     return submit()
 
 
-def is_rate_limit(error: BaseException) -> bool:
+def _is_rate_limit(error: BaseException) -> bool:
     texts = " ".join(map(str, _with_causes(error)))
-    is_named = re.search(
-        r"too ?many ?(requests|submissions)|throttl|rate.limit", texts, re.IGNORECASE
-    )
-    return bool(is_named) or 429 in _http_statuses(error)
+    return bool(_RATE_LIMIT.search(texts)) or 429 in _http_statuses(error)
 
 
 def is_passing(error: BaseException) -> bool:
     """Whether the fault lies with the connection or the server, and not with the job."""
     is_dropped = any(isinstance(each, OSError) for each in _with_causes(error))
     statuses = _http_statuses(error)
-    return is_rate_limit(error) or (max(statuses) >= 500 if statuses else is_dropped)
+    return _is_rate_limit(error) or (max(statuses) >= 500 if statuses else is_dropped)
 
 
 def _with_causes(error: BaseException | None) -> list[BaseException]:
@@ -142,9 +140,8 @@ def failure_of(job: Any) -> str | None:
 
 def fetch_result(job: Any) -> Any:
     """Wait for a job's result, and try a failed download again."""
-    if isinstance(keep_result(job).result, _KeptResult):
-        return job.result()
-    return _retrying(job, job.result)
+    fetch = keep_result(job).result
+    return fetch() if isinstance(fetch, _KeptResult) else _retrying(job, fetch)
 
 
 def raw_data(pub: Any) -> DataBin:
@@ -206,7 +203,7 @@ def _retrying(job: Any, fetch: Callable[[], Any]) -> Any:
             return fetch()
         except Exception as error:  # network errors have no common base
             is_final = isinstance(error, SpamPairsError | Warning | JobTimeoutError)
-            if is_final or _is_known_to_have_failed(job):
+            if is_final or if_known(lambda: has_failed(job)):  # that needs the connection too
                 raise
             if not pauses:
                 raise DownloadError(
@@ -217,11 +214,12 @@ def _retrying(job: Any, fetch: Callable[[], Any]) -> Any:
         time.sleep(pauses.pop(0))
 
 
-def _is_known_to_have_failed(job: Any) -> bool:
+def if_known(question: Callable[[], Any]) -> Any:
+    """Or None. Jobs differ in what they can answer, and a missing detail must not cost the data."""
     try:
-        return has_failed(job)
-    except Exception:  # asking for the status needs the connection too
-        return False
+        return question()
+    except Exception:
+        return None
 
 
 class StatusJob(BasePrimitiveJob[PrimitiveResult, JobStatus]):

@@ -20,8 +20,7 @@ from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 from ..calibration.designs import in_rows, repeated
 from ..errors import SpamPairsError
 from ..provenance import to_timestamp
-from . import devices
-from .devices import UnnamedBackend, least
+from .devices import UnnamedBackend, can_read_twice, check_qubits, least
 from .jobs import RefusedJob, has_ended, with_labels
 from .route import DEFAULT_SHOTS, MAX_EXECUTIONS_PER_JOB, Route
 from .samplers import default_shots_of
@@ -79,7 +78,7 @@ class RunPlan:
     def check(self) -> None:
         """Refuse what the server would reject, or what we could not analyse."""
         route, settings = self.route, self.route.settings
-        devices.check_qubits(route.backend, self.qubits, twirled=settings.twirls)
+        check_qubits(route.backend, self.qubits, twirled=settings.twirls)
         if self.readings > 1 and (obstacle := obstacle_to_separating(route)):
             raise SpamPairsError(obstacle)
         if self.circuits_per_job > 1:
@@ -175,7 +174,7 @@ def obstacle_to_separating(route: Route) -> str | None:
             "Measurement twirling hides which state is read, so `separate_preparation` cannot "
             "work with it. Turn one of them off."
         )
-    if isinstance(route.sampler, StatevectorSampler) or not devices.can_read_twice(route.backend):
+    if isinstance(route.sampler, StatevectorSampler) or not can_read_twice(route.backend):
         return (
             f"{route.backend.name!r} cannot read a qubit twice in one circuit, as "
             "`separate_preparation` needs. Leave it off, and give any known values to "

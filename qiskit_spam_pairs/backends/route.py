@@ -14,23 +14,16 @@ from qiskit.primitives.backend_sampler_v2 import Options
 from qiskit.providers import BackendV2
 from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2 as AerSampler
-from qiskit_ibm_runtime import Batch, IBMBackend, SamplerV2
+from qiskit_ibm_runtime import Batch, IBMBackend, SamplerV2, Session
 
 from .. import upstream
 from ..errors import SpamPairsError, warn
-from . import devices
+from . import devices, samplers
 from .backend_sampler import BackendSampler, run_on_backend
 from .conditions import Conditions
 from .devices import Limits, UnnamedBackend
 from .jobs import is_passing, keep_result, patiently
-from .samplers import (
-    is_executor_sampler,
-    is_runtime_sampler,
-    reseeded,
-    run_as,
-    shared_seed,
-    with_own_options,
-)
+from .samplers import is_runtime_sampler, run_as, with_own_options
 from .settings import IQ_DATA, Settings, digest_of_other_options, look_up
 
 DEFAULT_SHOTS = 4096  # as in IBM's Sampler
@@ -126,7 +119,7 @@ class Route:
             raise SpamPairsError(f"The Sampler has meas_type={settings.meas_type!r}. {IQ_DATA}")
         if settings.rep_delay is not None:
             devices.check_rep_delay(backend, settings.rep_delay)
-        if is_executor_sampler(self.sampler) and devices.runtime_would_replace(backend):
+        if samplers.is_executor_sampler(self.sampler) and devices.runtime_would_replace(backend):
             raise devices.stand_in_error(backend)
         options = look_up(self.sampler, "options", "run_options") or {}
         is_pinned = any(map(options.get, ("verbatim", "native", "pass_manager")))
@@ -139,7 +132,7 @@ class Route:
             )
 
     def warn_of_shared_seed(self, whose: str) -> None:
-        if not self.is_on_ibm and (seed := shared_seed(self.sampler)) is not None:
+        if not self.is_on_ibm and (seed := samplers.shared_seed(self.sampler)) is not None:
             warn(
                 f"With the seed {seed}, this Sampler may give every circuit the same random "
                 f"numbers, which makes the {whose}'s error bars wrong. Leave its seed unset, or "
@@ -148,7 +141,7 @@ class Route:
 
     def submit(self, pubs: Sequence[Any], shots: int, stream: Sequence[int] | None = None) -> Any:
         """Submit one job. With a ``stream``, a seeded simulator gives it numbers of its own."""
-        sampler = self.sampler if stream is None else reseeded(self.sampler, *stream)
+        sampler = self.sampler if stream is None else samplers.reseeded(self.sampler, *stream)
 
         def send(pubs: Sequence[Any], shots: int) -> Any:
             if self.gives_counts:
@@ -195,9 +188,10 @@ class Route:
         return replace(self, sampler=sampler)
 
     def outside_closed_session(self) -> Route:
-        if not self.closed_session:
-            return self
-        return replace(self, sampler=upstream.in_session(self.sampler, None))
+        return self._in_session(None) if self.closed_session else self
+
+    def _in_session(self, session: Session | None) -> Route:
+        return replace(self, sampler=upstream.in_session(self.sampler, session))
 
     @contextmanager
     def together(self, num_jobs: int) -> Iterator[Route]:
@@ -210,10 +204,7 @@ class Route:
             with suppress(Exception):
                 batch = Batch(self.backend)
         try:
-            if batch is None or _may_end_soon(batch):
-                yield self
-            else:
-                yield replace(self, sampler=upstream.in_session(self.sampler, batch))
+            yield self if batch is None or _may_end_soon(batch) else self._in_session(batch)
         finally:
             if batch is not None:
                 with suppress(Exception):  # the jobs must reach the user; IBM closes an idle Batch
@@ -251,10 +242,8 @@ def route_to(
     route = Route(backend, None) if sampler is None else _through(sampler, backend)
     backend = route.backend
     # An experiment must know what to transpile for, and a state vector takes anything.
-    is_vague = isinstance(backend, UnnamedBackend) and not isinstance(
-        route.sampler, StatevectorSampler
-    )
-    if not isinstance(backend, BackendV2) or (is_vague and run_options is not None):
+    needs_target = run_options is not None and not isinstance(route.sampler, StatevectorSampler)
+    if not isinstance(backend, BackendV2) or (needs_target and isinstance(backend, UnnamedBackend)):
         raise SpamPairsError(
             "There is no backend to transpile for. Pass a BackendV2 as `backend`, beside any "
             "sampler that has none of its own."

@@ -89,20 +89,14 @@ def collect_jobs(jobs: Any) -> Collected:
 
 
 def collect_experiment_data(data: ExperimentData) -> Collected:
-    circuits = []
     recover_downloads(data)
     require_raw_counts(data)
+    circuits = []
     for entry in data.data():
         if "counts" not in entry and entry.get("meas_level") == 1:
             raise SpamPairsError(IQ_DATA)
-        circuits.append(
-            CircuitResult(
-                entry.get("metadata") or {},
-                entry.get("counts"),
-                entry.get("job_id"),
-                entry.get("memory"),
-            )
-        )
+        metadata, counts = entry.get("metadata") or {}, entry.get("counts")
+        circuits.append(CircuitResult(metadata, counts, entry.get("job_id"), entry.get("memory")))
     return Collected(circuits, runs_of(data, {circuit.job_id for circuit in circuits}))
 
 

@@ -47,10 +47,9 @@ class CalibrationRun:
 
 def read_collected(collected: Collected, wanted: Sequence[int] = ()) -> CalibrationRun:
     """For jobs alone. If they hold several calibrations, take the one with the qubits wanted."""
-    by_register: dict[tuple[int, ...], list[CircuitResult]] = {}
+    by_register: dict[tuple[int, ...], list[CircuitResult]] = defaultdict(list)
     for circuit in collected.circuits:
-        register = tuple(circuit.metadata.get("physical_qubits", ()))
-        by_register.setdefault(register, []).append(circuit)
+        by_register[tuple(circuit.metadata.get("physical_qubits", ()))].append(circuit)
     if not any(by_register):
         raise SpamPairsError(
             "These jobs hold no circuit of a PairCorrelatedReadoutExperiment. For a stock readout "

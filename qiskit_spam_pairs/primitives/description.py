@@ -66,7 +66,8 @@ def description_of(job: Any) -> dict[str, Any] | None:
     elif held := upstream.pubs_of_job(job):
         metadata = held[0].circuit.metadata
     else:
-        metadata = None if inputs else look_up(_first_pub(job), "metadata", "circuit_metadata")
+        first = None if inputs else next(iter(fetch_result(job)), None)
+        metadata = look_up(first, "metadata", "circuit_metadata")
     if not isinstance(text := look_up(metadata, RUN_KEY), str):
         return None
     description = json.loads(text, cls=RuntimeDecoder)
@@ -130,10 +131,6 @@ def _prefix(addition: Addition) -> str:
 
 def _backward_tag(first: Any, addition: Addition) -> str:
     return f"spam-pairs:{addition.value}-for:{first.job_id()}"
-
-
-def _first_pub(job: Any) -> Any:
-    return next(iter(fetch_result(job)), None)
 
 
 class _Encoder(RuntimeEncoder):

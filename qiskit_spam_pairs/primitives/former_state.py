@@ -13,6 +13,7 @@ from ..backends.route import route_to
 
 # Of these classes, only the attributes are needed.
 Route = CalibrationKeeper = LiveCalibration = _WithMemory = SimpleNamespace
+_INTERNAL = "_route", "_keeper", "_given", "_budget", "_max_age", "_current", "_fitted", "_lock"
 
 
 def current_state(state: Mapping[str, Any]) -> dict[str, Any]:
@@ -33,17 +34,7 @@ def current_state(state: Mapping[str, Any]) -> dict[str, Any]:
     else:
         given, budget, max_age = state["_given"], state["_budget"], state["_max_age"]
         current, earlier, holds = state["_current"], state["_fitted"], True
-    internal = {
-        "_route",
-        "_keeper",
-        "_given",
-        "_budget",
-        "_max_age",
-        "_current",
-        "_fitted",
-        "_lock",
-    }
-    return {name: each for name, each in state.items() if name not in internal} | {
+    return {name: each for name, each in state.items() if name not in _INTERNAL} | {
         "_stored": {
             "sampler": sampler,
             "arguments": {"mitigator": given, "shot_budget": budget, "max_age": max_age},

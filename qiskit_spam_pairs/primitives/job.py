@@ -105,10 +105,9 @@ class PairCorrelatedJob(StatusJob, Generic[PubResultT]):
 
     def _result_without_submitting(self) -> PrimitiveResult:
         with self._lock:
-            why = "it was pickled before `result` was called"
-            return (
-                self._whole_run(None).result_so_far(why) if self._result is None else self._result
-            )
+            if self._result is not None:
+                return self._result
+            return self._whole_run(None).result_so_far("it was pickled before `result` was called")
 
 
 class StoredJob(PairCorrelatedJob):

@@ -187,6 +187,11 @@ class Policy:
     max_age: float
     separate_preparation: bool | str
 
+    @property
+    def has_plain_mitigator(self) -> bool:
+        given = self.mitigator
+        return given is not None and not calibration_of(given).separates_preparation
+
     def checked(self) -> Policy:
         given, budget, max_age = self.mitigator, self.shot_budget, self.max_age
         budget = 0 if budget == 0 else whole_number(budget, "shot_budget", SMALLEST_BUDGET)
@@ -200,11 +205,7 @@ class Policy:
                 f'`separate_preparation` must be "auto", True or False, not {separate!r}.'
             )
         separate = "auto" if isinstance(separate, str) else flag(separate, "separate_preparation")
-        if (
-            given is not None
-            and separate is True
-            and not calibration_of(given).separates_preparation
-        ):
+        if separate is True and self.has_plain_mitigator:
             raise SpamPairsError(
                 "This `mitigator` was not calibrated with separate_preparation=True, and its "
                 "refreshes keep its meaning. Leave out one of the two arguments."
@@ -306,11 +307,11 @@ class CalibrationKeeper:
                 raise
             jobs = [RefusedJob(route.backend, error)]
         new = LiveCalibration(plan.qubits, route.conditions, jobs, readings=plan.readings)
-        if (old := self.current) is not None:
-            self._rereading_works |= old.readings > 1 and old.mitigator is not None
-        falls_back = old is not None and plan.readings == 1 and self.falls_back_from(old)
+        old = self.current or LiveCalibration()
+        self._rereading_works |= old.readings > 1 and old.mitigator is not None
+        falls_back = plan.readings == 1 and self.falls_back_from(old)
         self._earlier, self.current = self.fitted, new
-        if old is not None and falls_back:
+        if falls_back:
             self._fallback = new
             old.resolve()
             warn(
@@ -331,7 +332,7 @@ class CalibrationKeeper:
     def _separates(self, route: Route) -> bool:
         if (choice := self.policy.separate_preparation) != "auto":
             return bool(choice)
-        if self.given is not None and not calibration_of(self.given).separates_preparation:
+        if self.policy.has_plain_mitigator:
             return False
         if self.current is not None and self.falls_back_from(self.current):
             return False
@@ -349,7 +350,9 @@ class CalibrationKeeper:
         readings = REPEATED_READINGS if self._separates(route) else 1
         states = choose_states(qubits, prior, self.budget, separates=readings > 1)
         cap = None
-        if not (route.limits.shots or _takes_any_shots(route.sampler)):
+        sampler = route.sampler
+        takes_any = is_runtime_sampler(sampler) or isinstance(sampler, StatevectorSampler)
+        if not (route.limits.shots or takes_any):
             # Not every provider states its cap, but the user's own shots are within it.
             cap = max(users_shots, self.budget // _MOST_CIRCUITS)
         plan = plan_run(
@@ -362,7 +365,3 @@ class CalibrationKeeper:
             states, qubits, route.backend, prior, accepts_preparation=accepts
         )
         return plan.with_circuits(calibration_circuits(states, qubits, readings), description)
-
-
-def _takes_any_shots(sampler: Any) -> bool:
-    return is_runtime_sampler(sampler) or isinstance(sampler, StatevectorSampler)

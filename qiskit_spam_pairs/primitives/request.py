@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -36,7 +36,7 @@ class Outcome:
     """
 
     results: Mapping[int, Sequence[PubResult]]
-    metadata: Mapping[str, Any] = field(default_factory=lambda: {"version": 2})
+    metadata: Mapping[str, Any]
     mitigator: PairCorrelatedMitigator | None = None
     failure: str | None = None
     doubts: Sequence[str] = ()

@@ -222,9 +222,8 @@ def _as_read(result: PubResult) -> PubResult:
     if not hasattr(result, "raw"):
         return result
     inner = CORRECTED, "calibration_warnings"
-    return SamplerPubResult(
-        result.raw, {k: v for k, v in result.metadata.items() if k not in inner}
-    )
+    metadata = {key: value for key, value in result.metadata.items() if key not in inner}
+    return SamplerPubResult(result.raw, metadata)
 
 
 def wait_for(jobs: Sequence[Any], deadline: float | None) -> None:
