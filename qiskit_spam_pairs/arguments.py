@@ -9,6 +9,7 @@ from numbers import Integral, Real
 from typing import Any, TypeAlias
 
 import pandas as pd
+from qiskit import QuantumCircuit
 
 from .errors import SpamPairsError, listing
 
@@ -146,6 +147,10 @@ def coupling_edges(coupling_map: Any) -> tuple[tuple[int, int], ...] | None:
     except (TypeError, ValueError) as error:
         raise SpamPairsError("`coupling_map` must be a CouplingMap or a list of pairs.") from error
     return tuple(sorted({(min(edge), max(edge)) for edge in edges}))
+
+
+def clbits_by_register(circuit: QuantumCircuit) -> dict[str, list[int]]:
+    return {reg.name: [circuit.find_bit(bit).index for bit in reg] for reg in circuit.cregs}
 
 
 def _is_whole(value: Any) -> bool:

@@ -318,11 +318,8 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
 
     def _states(self) -> Bits:
         qubits, neighborhoods = self.physical_qubits, self._resolved_neighborhoods()
-        count, seed = (
-            self.experiment_options.num_circuits,
-            whole_number(self.experiment_options.seed, "seed"),
-        )
-        if count is not None:
+        seed = whole_number(self.experiment_options.seed, "seed")
+        if (count := self.experiment_options.num_circuits) is not None:
             count = whole_number(count, "num_circuits", 2)
         arguments = self._design, neighborhoods, count, seed
         if self._cached_states is None or self._cached_states[0] != (qubits, arguments):

@@ -22,11 +22,7 @@ from .calibration.record import Calibration
 from .errors import SpamPairsError
 from .inputs.counts import is_list_of_counts
 from .inputs.layout import read_counts
-from .inputs.observables import (
-    is_list_of_observables,
-    one_for_each,
-    parse_diagonal,
-)
+from .inputs.observables import is_list_of_observables, one_for_each, parse_diagonal
 from .inputs.result_forms import as_raw
 from .mitigation.distributions import CORRECTIONS, correct_distribution
 from .mitigation.planner import METHODS, Options

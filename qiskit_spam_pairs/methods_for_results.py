@@ -28,10 +28,7 @@ from .arguments import one_of
 from .corrected_shots import correct_pubs, generator
 from .errors import SpamPairsError
 from .inputs.batches import read_pubs
-from .inputs.observables import (
-    observable_of_pub,
-    one_for_each,
-)
+from .inputs.observables import observable_of_pub, one_for_each
 from .inputs.pubs import Pub, ShotPub
 from .methods_for_counts import MethodsForCounts, flattened, nested_like, read_options
 from .mitigation.distributions import CORRECTIONS

@@ -14,13 +14,7 @@ from qiskit_experiments.framework import ExperimentData
 from qiskit_experiments.library.tomography.basis import MeasurementBasis
 
 from .argument_types import AbsentNeighbors, Counts, JobLike
-from .arguments import (
-    MAX_INDEX,
-    calibrated_qubits,
-    coupling_edges,
-    index_list,
-    whole_number,
-)
+from .arguments import MAX_INDEX, calibrated_qubits, coupling_edges, index_list, whole_number
 from .bits import Floats
 from .calibrate import completed_from_parent, fit_run
 from .calibration.record import Calibration
@@ -37,7 +31,8 @@ from .inputs.calibration_jobs import (
 )
 from .inputs.calibration_run import CalibrationRun, read_collected, read_experiment_data
 from .inputs.preparation_errors import read_preparation_errors
-from .methods_for_results import MethodsForResults, read_options
+from .methods_for_counts import read_options
+from .methods_for_results import MethodsForResults
 from .mitigation.subproblem import require_alive
 from .model.dense import dense_matrix, require_dense_size
 from .model.links import invert
@@ -159,9 +154,9 @@ class PairCorrelatedMitigator(MethodsForResults):
         try:
             mitigator = cls(fit_run(read_collected(collected, wanted)))
         except SpamPairsError as error:
-            raise (
-                SpamPairsError(f"{collected.losses} {error}") if collected.losses else error
-            ) from None
+            if collected.losses:
+                raise SpamPairsError(f"{collected.losses} {error}") from None
+            raise
         if collected.losses:
             warn(f"{collected.losses} The calibration is fitted to the data of the others.")
         return _with_problems_announced(mitigator)
@@ -253,12 +248,9 @@ class PairCorrelatedMitigator(MethodsForResults):
         They are 0 where the calibration did not see them. The first is seen only with
         ``separate_preparation``.
         """
-        preparation = self._calibration.preparation
-        chances = (
-            preparation.errors.tolist(),
-            preparation.after_one(self._calibration.model).tolist(),
-        )
-        return dict(zip(self.qubits, zip(*chances, strict=True), strict=True))
+        known, model = self._calibration.preparation, self._calibration.model
+        chances = zip(known.errors.tolist(), known.after_one(model).tolist(), strict=True)
+        return dict(zip(self.qubits, chances, strict=True))
 
     def with_preparation_errors(
         self, errors: Mapping[int, float | Sequence[float]]
@@ -378,11 +370,11 @@ class PairCorrelatedMitigator(MethodsForResults):
         qubit's gets 1. Everything else stays as it was. A backend stands for its ``target``. One
         that is known to be of another device gives a warning.
         """
-        given, name = (
-            (target.target, target.name) if isinstance(target, BackendV2) else (target, None)
-        )
-        updated = target_with_errors(self._calibration.model, self.verdict.dead_qubits, given)
-        check_device(self.provenance, given, name)
+        name = None
+        if isinstance(target, BackendV2):
+            target, name = target.target, target.name
+        updated = target_with_errors(self._calibration.model, self.verdict.dead_qubits, target)
+        check_device(self.provenance, target, name)
         return updated
 
     def __repr__(self) -> str:

@@ -24,6 +24,7 @@ from qiskit.providers import BackendV2, JobStatus, JobV1
 from qiskit.result import Result
 from qiskit.result.models import ExperimentResult, ExperimentResultData
 
+from ..arguments import clbits_by_register
 from ..bits import Bits, from_integers
 from ..errors import SpamPairsError
 from .conditions import times_in
@@ -281,9 +282,7 @@ def _pub_result(pub: SamplerPub, entries: Iterable[ExperimentResult]) -> Sampler
     bits = np.array([rows[:count] for rows in shots], bool)
     bits = bits.reshape(*pub.shape, count, bits.shape[-1] if shots else circuit.num_clbits)
     arrays = {
-        register.name: BitArray.from_bool_array(
-            bits[..., [circuit.find_bit(bit).index for bit in register]], order="little"
-        )
-        for register in circuit.cregs
+        name: BitArray.from_bool_array(bits[..., clbits], order="little")
+        for name, clbits in clbits_by_register(circuit).items()
     }
     return SamplerPubResult(DataBin(**arrays, shape=pub.shape), metadata | {"shots": count})

@@ -38,6 +38,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "spectator": {"color": _SPECTATOR_COLOR, "arrowstyle": "-|>", "linestyle": "-"},
     "pair": {"color": _PAIR_COLOR, "arrowstyle": "-", "linestyle": (0, (3, 2))},
 }
+_RING: dict[str, Any] = {"marker": "o", "fillstyle": "none", "linestyle": ""}
 _MAX_QUBIT_TICKS = 20
 _CELLS_ARE_TINY = 40
 _MAX_MATRIX_QUBITS = 12
@@ -74,7 +75,7 @@ def plot_chip_map(mitigator: PairCorrelatedMitigator) -> Figure:
     diameter = min(26, 44 * inches_per_step)
     _draw_qubits(figure, axes, mitigator, points, diameter)
     effects = effects_table(mitigator)
-    rings = _draw_wrong_starts(
+    handles = _draw_wrong_starts(
         axes, effects, dict(zip(model.qubits, points, strict=True)), diameter
     )
     effects = effects[effects["kind"].isin(list(_STYLES))]
@@ -97,7 +98,6 @@ def plot_chip_map(mitigator: PairCorrelatedMitigator) -> Figure:
         )
         axes.add_patch(arrow)
 
-    handles = rings
     for kind, label in [
         ("spectator", "spectator \N{RIGHTWARDS ARROW} qubit"),
         ("pair", "correlated pair"),
@@ -138,13 +138,7 @@ def _draw_wrong_starts(
         zorder=2.4,
     )
     label = f"starts wrong ({len(chances)}, up to {chances.max():.2%})"
-    style: dict[str, Any] = {
-        "marker": "o",
-        "fillstyle": "none",
-        "linestyle": "",
-        "markeredgewidth": 2,
-    }
-    return [Line2D([], [], color=_PREPARATION_COLOR, label=label, **style)]
+    return [Line2D([], [], color=_PREPARATION_COLOR, markeredgewidth=2, label=label, **_RING)]
 
 
 def _draw_qubits(
@@ -174,9 +168,8 @@ def _draw_qubits(
         shrink=0.8,
     )
     verdict = mitigator.verdict
-    flaws = dict.fromkeys(verdict.dead_qubits, "dead") | dict.fromkeys(
-        verdict.inverted_qubits, "inverted"
-    )
+    flaws = dict.fromkeys(verdict.dead_qubits, "dead")
+    flaws |= dict.fromkeys(verdict.inverted_qubits, "inverted")
     size = diameter * 0.44
     for qubit, (x, y), error in zip(mitigator.qubits, points, errors, strict=True):
         color = "white" if error > 0.45 * top else "black"
@@ -241,7 +234,7 @@ def plot_correlators(mitigator: PairCorrelatedMitigator) -> Figure:
     )
     right.set(title="$C_{ij}$: covariance of the readings", xlabel="qubit $j$", ylabel="qubit $i$")
     label = "effect found, in this or another prepared state (pale entries are not significant)"
-    ring = Line2D([], [], color="black", marker="o", fillstyle="none", linestyle="", label=label)
+    ring = Line2D([], [], color="black", label=label, **_RING)
     figure.legend(handles=[ring], loc="outside lower center", frameon=False)
     return figure
 
@@ -265,24 +258,11 @@ def plot_strength_against_distance(mitigator: PairCorrelatedMitigator) -> Figure
         axes.plot(
             noise.mean() ** 0.5, ".-", color=_MUTED_COLOR, label="insignificant entries (rms)"
         )
-        axes.plot(
-            distance[significant],
-            sizes[significant],
-            "o",
-            color=color,
-            markersize=4,
-            label="significant entry",
-        )
+        entries = distance[significant], sizes[significant]
+        axes.plot(*entries, "o", color=color, markersize=4, label="significant entry")
         found = effects[effects["kind"] == kind]
-        axes.plot(
-            found["distance"],
-            found["effect"].abs(),
-            "o",
-            color="black",
-            fillstyle="none",
-            markersize=8,
-            label="effect found, at its strongest",
-        )
+        rings, label = (found["distance"], found["effect"].abs()), "effect found, at its strongest"
+        axes.plot(*rings, color="black", markersize=8, label=label, **_RING)
         if np.isfinite(volume.radius):
             reach = f"correlation volume: radius {volume.radius:g}, k = {volume.qubits}"
             axes.axvline(volume.radius + 0.3, color="black", linestyle=":", label=reach)

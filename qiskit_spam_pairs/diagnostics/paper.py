@@ -123,10 +123,8 @@ def correlator_c(mitigator: PairCorrelatedMitigator, state: str | int = 0) -> Co
     for pair in model.pairs:
         weights = 1.0 * (np.arange(len(pair.table)) == encode(bits, pair.scope))
         entries = pair.targets, pair.targets[::-1]
-        values[entries], variances[entries] = (
-            weights @ pair.table,
-            model.variance([(pair, weights)]),
-        )
+        values[entries] = weights @ pair.table
+        variances[entries] = model.variance([(pair, weights)])
     return _correlator(mitigator.qubits, values * signs, variances, "pooled")
 
 

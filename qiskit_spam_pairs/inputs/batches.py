@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..arguments import is_list_of_lists, with_labels
-from ..backends.conditions import RunRecord, read_run
+from ..backends.conditions import read_run
 from ..backends.jobs import fetch_result, is_private
 from ..backends.settings import Settings, look_up
 from ..calibration.record import Calibration
@@ -27,7 +27,6 @@ def read_pubs(
     clbits: Any = None,
     shots: Any = None,
     post_select: Any = None,
-    run: RunRecord | None = None,
     kind: type[Pub] = Pub,
 ) -> tuple[list[Any], bool]:
     """The pubs, and whether the data was that of a single one."""
@@ -39,7 +38,7 @@ def read_pubs(
             kind(one_shot, source.circuit, calibration, clbits, post_select)
     result = decoded(data) if job is None else fetch_result(job)
     parts, is_single = split_into_pubs(as_raw(result))
-    run = run or read_run(job, None if is_single else result)
+    run = read_run(job, None if is_single else result)
     # The inputs of a downloaded job say how it ran, where its result does not.
     options = look_up(circuits, "params", "options") if isinstance(circuits, dict) else None
     run = run.or_else(Settings.from_options(options) if options else None)
@@ -59,13 +58,13 @@ def read_pubs(
         if look_up(part, "mitigator", "provenance") is not calibration.provenance:
             check_twirling(pubs[-1], run, calibration)
     if qubits is not None and clbits is not None:
-        _warn_of_two_meanings(pubs, qubits if is_list_of_lists(qubits) else [qubits] * len(pubs))
+        _warn_of_two_meanings(pubs, qubits)
     return pubs, is_single
 
 
 def _warn_of_two_meanings(pubs: list[Pub], qubits: Any) -> None:
     """The methods for counts pair ``qubits`` with ``clbits``, and these do not."""
-    for pub, given in zip(pubs, qubits, strict=True):
+    for pub, given in zip(pubs, _for_each_pub(qubits, len(pubs)), strict=True):
         every = list(pub.measured.qubit_of.values())
         is_mapping = isinstance(with_labels(given), Mapping)
         if not is_mapping and len(pub.qubits) == len(every) and pub.qubits != every:
@@ -78,15 +77,17 @@ def _warn_of_two_meanings(pubs: list[Pub], qubits: Any) -> None:
             return
 
 
+def _for_each_pub(qubits: Any, count: int) -> Any:
+    return qubits if is_list_of_lists(qubits) else [qubits] * count
+
+
 def _sources(circuits: Any, qubits: Any, job: Any, parts: list[Any] | None) -> list[Source]:
     """``parts`` is None before the result is known."""
     if circuits is not None and qubits is not None:
         raise SpamPairsError("The circuit says which qubits were read. Leave out `qubits`.")
     if qubits is not None:
         count = 1 if parts is None else len(parts)
-        sources = list(
-            map(source_from_qubits, qubits if is_list_of_lists(qubits) else [qubits] * count)
-        )
+        sources = list(map(source_from_qubits, _for_each_pub(qubits, count)))
     elif circuits is not None:
         sources = read_sources(circuits)
     elif parts is not None and all(hasattr(part, "circuit") for part in parts):

@@ -52,11 +52,8 @@ class Keys:
             raise SpamPairsError(
                 f"The {what} are {self.width} bits wide, but {width} are expected. {remedy}"
             )
-        return (
-            self.bits
-            if width == self.width
-            else np.pad(self.bits, [(0, 0), (0, width - self.width)])
-        )
+        missing = width - self.width
+        return np.pad(self.bits, [(0, 0), (0, missing)]) if missing else self.bits
 
 
 def are_unquoted(keys: Iterable[Any], widest: int) -> bool:
@@ -281,11 +278,10 @@ def _advice_on_form(data: Any) -> str:
     if array.dtype == np.uint8:
         return "For a bare array of packed bits, pass `BitArray(array, num_bits)`."
     is_result = hasattr(data, "metadata") or hasattr(data, "results") or hasattr(data, "result")
+    hint = " For a job or a result, use `mitigate` or `expectation_values`." if is_result else ""
     return (
         "Expected counts (a mapping from bit strings to numbers), a list of bit strings or a "
-        f"BitArray, not a {type(data).__name__}."
-        + " For a job or a result, use `mitigate` or `expectation_values`."
-        * is_result
+        f"BitArray, not a {type(data).__name__}.{hint}"
     )
 
 

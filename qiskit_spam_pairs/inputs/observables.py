@@ -62,9 +62,7 @@ def observable_of_pub(diagonal: Any, pub: Pub, chose_clbits: bool) -> ProductSum
     observable = parse_diagonal(diagonal, width)
     if circuit.layout is not None and not chose_clbits and isinstance(observable, ProductSum):
         on_qubits = [0 if qubit is None else qubit for qubit in pub.qubits]
-        if _terms(observable.operators[:, on_qubits], observable) != _terms(
-            observable.operators, observable
-        ):
+        if _terms(observable, on_qubits) != _terms(observable, range(width)):
             warn(
                 "The observable is as wide as both the clbits and the qubits of this circuit, so "
                 "it may have been laid out. Its bit i was taken as clbit i, which is wrong after "
@@ -74,8 +72,9 @@ def observable_of_pub(diagonal: Any, pub: Pub, chose_clbits: bool) -> ProductSum
     return observable
 
 
-def _terms(operators: Any, observable: ProductSum) -> list[tuple[bytes, float]]:
-    return sorted(zip((row.tobytes() for row in operators), observable.coefficients, strict=True))
+def _terms(observable: ProductSum, columns: Sequence[int]) -> list[tuple[bytes, float]]:
+    rows = (row.tobytes() for row in observable.operators[:, columns])
+    return sorted(zip(rows, observable.coefficients, strict=True))
 
 
 def _from_physical(observable: Any, pub: Pub) -> ProductSum:

@@ -25,9 +25,8 @@ def read_preparation_errors(errors: Any, calibration: Calibration) -> Floats:
     keys = [from_json_key(key) for key in errors]
     chances = np.full(model.size, np.nan)
     measured = model.average_flip_rates() + known.by_prepared_bit
-    for qubit, given in zip(
-        keys and calibrated_qubits(keys, model.qubits), errors.values(), strict=True
-    ):
+    qubits = calibrated_qubits(keys, model.qubits) if keys else ()
+    for qubit, given in zip(qubits, errors.values(), strict=True):
         index = model.index_of[qubit]
         try:
             pair = np.broadcast_to(np.array(given, dtype=float), 2)

@@ -13,7 +13,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Clbit
 
-from ..arguments import MAX_QUBITS, index_list
+from ..arguments import MAX_QUBITS, clbits_by_register, index_list
 from ..bits import Bits, Flags, Floats, Tally, distinct_rows, to_strings
 from ..calibration.record import Calibration
 from ..errors import SpamPairsError, listing, warn
@@ -359,7 +359,7 @@ def _clbits_of_columns(
     data: PubData, circuit: QuantumCircuit, wanted: Sequence[int] | None
 ) -> Sequence[int]:
     """The circuit's clbit behind each column of the data."""
-    registers = {reg.name: [circuit.find_bit(bit).index for bit in reg] for reg in circuit.cregs}
+    registers = clbits_by_register(circuit)
     sizes = {name: len(bits) for name, bits in registers.items()}
     if data.keys is not None:
         return _clbits_of_counts(data.keys, circuit.num_clbits, registers, wanted)
@@ -411,11 +411,8 @@ def _read_post_selection(
     """The clbits that it looks at; the ``chosen`` ones and then those; and a projector on them."""
     if callable(post_select):
         clbits = list(dict.fromkeys([*chosen, *returned]))
-        return (
-            list(returned),
-            clbits,
-            _from_function(post_select, [clbits.index(c) for c in returned]),
-        )
+        keeps = _from_function(post_select, [clbits.index(clbit) for clbit in returned])
+        return list(returned), clbits, keeps
     if not isinstance(post_select, Mapping):
         raise SpamPairsError(
             "`post_select` must map clbits to their wanted values, as in {0: 1}, or be a function "
@@ -427,8 +424,7 @@ def _read_post_selection(
         value = int(value) if isinstance(value, bool | np.bool_) else value
         bits = parse_keys([value]).as_wide_as(len(named), "values in `post_select`", "")[0]
         wanted.update(zip(named, bits.tolist(), strict=True))
-    unknown = sorted(set(wanted) - set(returned))
-    if unknown:
+    if unknown := sorted(set(wanted) - set(returned)):
         raise SpamPairsError(
             f"`post_select` names clbit {listing(unknown)}, but the result has {listing(returned)}."
         )

@@ -56,11 +56,8 @@ def objection_to(circuit: QuantumCircuit, calibration: Calibration) -> str | Non
             return f"It has {width} qubits and the device {least}, so it {cause}"
     if not origin.coupling:
         return None
-    index, edges = (
-        {qubit: place for place, qubit in enumerate(circuit.qubits)},
-        set(origin.coupling),
-    )
-    foreign = set()
+    index = {qubit: place for place, qubit in enumerate(circuit.qubits)}
+    edges, used = set(origin.coupling), set()
     for step in circuit.data:
         if step.name in _NO_GATES or step.clbits or step.is_control_flow():
             continue
@@ -71,11 +68,10 @@ def objection_to(circuit: QuantumCircuit, calibration: Calibration) -> str | Non
             )
         # OpenQASM 2 reads `id` as a U gate of no angle.
         if step.name != "u" or any(step.params):
-            foreign.add(step.name)
-    foreign = (
-        foreign - set(origin.operations) if origin.operations and not circuit.layout else set()
-    )
-    return f"The device has no `{min(foreign)}` gate, so it was not transpiled" if foreign else None
+            used.add(step.name)
+    if origin.operations and not circuit.layout and (foreign := used - set(origin.operations)):
+        return f"The device has no `{min(foreign)}` gate, so it was not transpiled"
+    return None
 
 
 def _is_twirled(pub: Pub, run: RunRecord, calibration: Calibration) -> bool | None:
@@ -104,11 +100,8 @@ def _log_odds_of_masks(pub: Pub, calibration: Calibration) -> float:
     mean = shares.mean(axis=0).clip(1 / len(bits), 1 - 1 / len(bits))
     plain = mean * (1 - mean) * readings.randomizations / len(bits)
     masked, seen = plain + (np.diff(rates)[:, 0] / 2) ** 2, shares.var(axis=0, ddof=1)
-    return float(
-        (readings.randomizations - 1)
-        / 2
-        * (np.log(plain / masked) + seen / plain - seen / masked).sum()
-    )
+    by_qubit = np.log(plain / masked) + seen / plain - seen / masked
+    return float((readings.randomizations - 1) / 2 * by_qubit.sum())
 
 
 def _is_asymmetric(calibration: Calibration) -> bool:

@@ -12,6 +12,7 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray, DataBin, PrimitiveResult, PubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 
+from ..arguments import clbits_by_register
 from ..backends.settings import Settings
 from ..corrected_shots import warn_of_mid_circuit
 from ..errors import SpamPairsError, warn
@@ -168,8 +169,7 @@ def _seeded_by(results: Sequence[PairCorrelatedPubResult]) -> np.random.Generato
 
 def _in_registers(bits: BitArray, result: PairCorrelatedPubResult) -> DataBin:
     """``bits`` holds the clbits of all the result's registers, in ascending order."""
-    circuit, raw = result.circuit, result.raw
-    registers = {reg.name: [circuit.find_bit(bit).index for bit in reg] for reg in circuit.cregs}
+    registers, raw = clbits_by_register(result.circuit), result.raw
     clbits = sorted({clbit for name in raw for clbit in registers[name]})
     places = {name: np.searchsorted(clbits, registers[name]).tolist() for name in raw}
     arrays = {

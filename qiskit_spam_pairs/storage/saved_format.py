@@ -27,6 +27,7 @@ from .saved_model import read_model, write_matrix, write_model
 
 FORMAT = "qiskit-spam-pairs"
 VERSION = 4
+_FROM_DAMAGE = SpamPairsError, LookupError, TypeError, ValueError, AttributeError, OverflowError
 
 
 def to_text(calibration: Calibration) -> str:
@@ -76,14 +77,7 @@ def from_document(document: Any, name: str) -> Calibration:
         for migrate in migrations[whole_number(version, "version", 1) - 1 :]:
             document = migrate(document)
         return _read_document(document)
-    except (
-        SpamPairsError,
-        LookupError,
-        TypeError,
-        ValueError,
-        AttributeError,
-        OverflowError,
-    ) as error:
+    except _FROM_DAMAGE as error:
         cause = f"the entry {error} is missing" if isinstance(error, KeyError) else str(error)
         raise SpamPairsError(
             f"{name} is damaged: {cause.rstrip('.')}. Restore it, or calibrate again."
@@ -234,10 +228,8 @@ def _from_version_2(document: Mapping[str, Any]) -> dict[str, Any]:
     if any(factor.masks[:2].tolist() != [1, 1] for factor in model.flip_factors):
         return migrated
 
-    first, known = (
-        np.array([factor.parameters[0] for factor in model.flip_factors]),
-        model.uncertainty,
-    )
+    known = model.uncertainty
+    first = np.array([factor.parameters[0] for factor in model.flip_factors])
     starts = known.start_covariances[:, 0, :1]
     rates, shots = model.average_flip_rates(), document["provenance"]["shots"] or np.inf
     beyond = model.rate_errors**2 - 2 * starts - known.start_deviations[:, None] ** 2

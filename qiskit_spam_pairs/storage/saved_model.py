@@ -49,10 +49,8 @@ def write_model(model: ReadoutModel, preparation: Preparation) -> dict[str, Any]
 
 
 def read_model(document: Mapping[str, Any]) -> tuple[ReadoutModel, Preparation]:
-    qubits, first_order = (
-        index_list(document["qubits"], "qubits"),
-        document["estimator"] == "filtered",
-    )
+    qubits = index_list(document["qubits"], "qubits")
+    first_order = document["estimator"] == "filtered"
     size, index_of = len(qubits), {qubit: index for index, qubit in enumerate(qubits)}
     flip_terms, pairs, clusters = (
         [_read_terms(entry, index_of, counts) for entry in document[key]]
@@ -115,10 +113,8 @@ def _write_factor(model: ReadoutModel, factor: Factor) -> dict[str, Any]:
 
 
 def _read_terms(entry: Mapping[str, Any], index_of: Mapping[int, int], counts: Any) -> Terms:
-    scope, targets = (
-        index_list([*entry["qubits"], *entry["spectators"]], "spectators"),
-        len(entry["qubits"]),
-    )
+    scope = index_list([*entry["qubits"], *entry["spectators"]], "spectators")
+    targets = len(entry["qubits"])
     check(targets in counts and set(scope) <= set(index_of), "qubits")
     check(len(scope) <= MAX_SCOPE, "spectators")
     masks, patterns = (integers(entry[key], key, 1 << len(scope)) for key in ("masks", "patterns"))

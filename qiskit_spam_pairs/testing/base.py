@@ -208,15 +208,8 @@ class _FinishedJob(JobV1):
 def _build_target(qubits: Sequence[int], edges: Sequence[tuple[int, int]] | None) -> Target:
     target = Target(num_qubits=max(qubits) + 1)
     angle, duration = Parameter("angle"), Parameter("duration")
-    for operation in (
-        IGate(),
-        XGate(),
-        SXGate(),
-        RZGate(angle),
-        Measure(),
-        Reset(),
-        Delay(duration),
-    ):
+    gates = IGate(), XGate(), SXGate(), RZGate(angle)
+    for operation in (*gates, Measure(), Reset(), Delay(duration)):
         target.add_instruction(operation, {(qubit,): None for qubit in qubits})
     if edges is None:
         target.add_instruction(CZGate())

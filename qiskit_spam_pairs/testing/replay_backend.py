@@ -74,9 +74,8 @@ class ReplayBackend(ShotBackend):
             raise SpamPairsError(
                 f"Only {tally.total:.0f} shots of {label} were recorded, not {shots}."
             )
-        rows = rng.permutation(np.repeat(np.arange(len(tally.counts)), tally.counts.astype(int)))[
-            :shots
-        ]
+        every = np.repeat(np.arange(len(tally.counts)), tally.counts.astype(int))
+        rows = rng.permutation(every)[:shots]
         clbits = np.zeros((len(rows), circuit.num_clbits), dtype=np.uint8)
         columns = [self._qubits.index(qubit) for qubit in qubit_of.values()]
         clbits[:, list(qubit_of)] = tally.bits[rows][:, columns]
