@@ -13,6 +13,7 @@ from .backends.jobs import DownloadError, RefusedJob, _KeptResult, _LabelledPubs
 from .calibration.verdict import Verdict
 from .diagnostics.paper import Correlator
 from .primitives.estimator import EstimatorOptions
+from .primitives.estimator_shots import PrecisionError
 from .primitives.former_state import CalibrationKeeper, LiveCalibration, Route, _WithMemory
 from .primitives.run import JobTimeout
 from .provenance import Provenance
@@ -26,6 +27,7 @@ __all__ = [
     "JobTimeout",
     "LabelledJob",
     "LiveCalibration",
+    "PrecisionError",
     "Provenance",
     "RefusedJob",
     "Route",
@@ -47,6 +49,7 @@ _FORMER_NAMES = (
     "primitives.calibrating.live_calibration",
     "primitives.calibration_job",
     "primitives.estimating.options",
+    "primitives.estimating.precision",
     "primitives.inner_sampler",
     "primitives.progress",
     "primitives.routing.backend_sampler",

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 from qiskit.providers import BackendV2
+from qiskit.quantum_info import PauliLindbladMap
 from qiskit.transpiler import Target
 from qiskit_experiments.data_processing import LocalReadoutMitigator
 from qiskit_experiments.framework import ExperimentData
@@ -49,9 +50,6 @@ from .storage.other_tools import (
 )
 from .storage.saved_format import from_document, to_text
 from .tomography import MAX_TOMOGRAPHY_QUBITS, CorrelatedMeasurementBasis
-
-if TYPE_CHECKING:
-    from qiskit.quantum_info import PauliLindbladMap
 
 
 class PairCorrelatedMitigator(MethodsForResults):
@@ -347,7 +345,7 @@ class PairCorrelatedMitigator(MethodsForResults):
         Pass it to qiskit-mitigation as ``measure_noise_data``. It holds the pairs, the weak ones
         and the clusters, and leaves out the :attr:`preparation_errors`. Qubits that were not
         calibrated have no errors in it, and dead ones a fidelity near 0. Some rates may be
-        negative. It needs Qiskit 2.1.
+        negative.
 
         Calibrate the whole chip for this. qiskit-mitigation twirls idle qubits too, and the map
         lacks the crosstalk from those that were not calibrated, which biases its results.

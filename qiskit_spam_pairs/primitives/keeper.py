@@ -17,7 +17,7 @@ from qiskit.primitives import StatevectorSampler
 
 from ..arguments import flag, require_calibrated, whole_number
 from ..backends.conditions import Conditions, asked_start
-from ..backends.devices import UnnamedBackend, starts_perfectly
+from ..backends.devices import UnnamedBackend, init_errors, starts_perfectly
 from ..backends.jobs import (
     DownloadError,
     RefusedJob,
@@ -213,6 +213,22 @@ class Policy:
         return Policy(given, int(budget), float(max_age), separate)
 
 
+def _informed(
+    given: PairCorrelatedMitigator, route: Route, policy: Policy
+) -> PairCorrelatedMitigator:
+    """With what the primitive knows of wrong starts, on which its warning of them depends."""
+    calibration = calibration_of(given)
+    origin = calibration.provenance
+    if policy.separate_preparation is False:
+        origin = replace(origin, accepts_preparation=True)
+    holds_them = max(given.qubits) < (route.backend.num_qubits or 0)
+    if calibration.estimator == "imported" and origin.init_errors is None and holds_them:
+        listed = init_errors(route.backend, given.qubits)
+        origin = replace(origin, init_errors=tuple(listed) if listed else None)
+    is_same = origin == calibration.provenance
+    return given if is_same else PairCorrelatedMitigator(replace(calibration, provenance=origin))
+
+
 class CalibrationKeeper:
     """The calibrations of one Sampler, and of the Estimators that are built on it.
 
@@ -240,6 +256,7 @@ class CalibrationKeeper:
                     f"The mitigator is of the backend {name!r}, not of {backend.name!r}. "
                     "Leave it out, and this device is calibrated."
                 )
+            self.given = self._earlier = _informed(self.given, route, self.policy)
             self.resume(route, self.given)
 
     def resume(self, route: Route, mitigator: PairCorrelatedMitigator, holds: bool = True) -> None:

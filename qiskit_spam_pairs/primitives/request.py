@@ -15,7 +15,7 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 from ..backends.backend_sampler import BackendSampler
 from ..backends.route import Route
 from ..backends.settings import Settings
-from ..errors import SpamPairsError
+from ..errors import SpamPairsError, warn
 from ..mitigator import PairCorrelatedMitigator
 
 Order = tuple[int, SamplerPub]
@@ -119,6 +119,12 @@ def pack(orders: Sequence[Order], route: Route) -> list[list[Order]]:
                 "parameter values over several pubs."
             )
         room = None if splits_itself else limits.circuits_per_job(executions)
+        if pub.size > (room or math.inf):
+            warn(
+                f"Pub {slot} has {pub.size} parameter sets, and {route.backend.name!r} takes "
+                f"{room} circuits in a job. Unless this Sampler splits it, it will be refused. "
+                "Pass the backend itself, or split the values over several pubs."
+            )
         job, used = filling.get(pub.shots, (None, 0))
         if job is None or used + pub.size > (room or math.inf):
             jobs.append(job := [])

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Collection, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import qiskit
-from qiskit import quantum_info
+from qiskit.quantum_info import PauliLindbladMap
 from qiskit.transpiler import InstructionProperties, Target
 from qiskit_experiments.data_processing import LocalReadoutMitigator
 
@@ -19,9 +18,6 @@ from ..model.generators import twirled_flip_rates, twirled_generators
 from ..model.readout_model import ReadoutModel
 from ..provenance import Provenance
 from .json_files import PathLike, read_json
-
-if TYPE_CHECKING:
-    from qiskit.quantum_info import PauliLindbladMap
 
 _DEAD_RATE = 3.5  # a fidelity of 0.001, where 0 would take an infinite rate
 
@@ -93,10 +89,6 @@ def _import(
 
 def pauli_lindblad_map(model: ReadoutModel, dead: Collection[int], width: int) -> PauliLindbladMap:
     """On ``width`` physical qubits, of which ``dead`` cannot be corrected."""
-    if not hasattr(quantum_info, "PauliLindbladMap"):
-        raise SpamPairsError(
-            f"Qiskit {qiskit.__version__} has no PauliLindbladMap. Install Qiskit 2.1 or later."
-        )
     if width <= max(model.qubits):
         raise SpamPairsError(
             f"A map on {width} qubits cannot hold the physical qubit {max(model.qubits)}. Pass the "
@@ -115,7 +107,7 @@ def pauli_lindblad_map(model: ReadoutModel, dead: Collection[int], width: int) -
     terms = [("X", [qubit], _DEAD_RATE) for qubit in lost]
     for indices, rate in twirled_generators(alive).items() if kept else ():
         terms.append(("X" * len(indices), sorted(alive.qubits[i] for i in indices), rate))
-    return quantum_info.PauliLindbladMap.from_sparse_list(terms, width)
+    return PauliLindbladMap.from_sparse_list(terms, width)
 
 
 def target_with_errors(model: ReadoutModel, dead: Collection[int], target: Target) -> Target:

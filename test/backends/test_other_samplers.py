@@ -6,6 +6,7 @@ import threading
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
 from qiskit.primitives import (
     BackendSamplerV2,
     BaseSamplerV2,
@@ -91,6 +92,19 @@ def test_plain_pub_results_and_equal_shots():
     assert is_right(run_parity(PairCorrelatedEstimator(inner), qubits=(2, 4)).result())
     jobs = experiment([2, 4]).submit(sampler=inner, shots=500)
     assert PairCorrelatedMitigator.from_jobs(jobs).qubits == (2, 4)
+
+
+def test_a_sweep_that_a_vendors_sampler_may_not_split_is_named_before_it_is_paid_for():
+    inner = Plain()
+    inner.backend = ThirdPartyBackend()
+    inner.backend.max_circuits = 4
+    circuit, sampler = rotated(inner.backend, Parameter("angle")), PairCorrelatedSampler(inner)
+    with pytest.raises(SpamPairsWarning, match="5 parameter sets"):
+        sampler.run([(circuit, np.ones((5, 1)))])
+    assert not inner.backend.batches
+    inner.backend.memory = True
+    assert sampler.run([(circuit, np.ones((4, 1)))]).result()[0].data.shape == (4,)
+    assert max(inner.backend.batches) == 4
 
 
 @pytest.mark.parametrize("make", [Capped, StatedCap])

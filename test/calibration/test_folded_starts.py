@@ -46,7 +46,8 @@ def test_a_peak_warns(ghz):
 
 
 def test_the_estimator_warns():
-    estimator = PairCorrelatedEstimator(DEVICE, imported(), shot_budget=0)
+    device = CorrelatedReadoutBackend([(0.005, 0.015)] * SIZE, reset_errors=[(0.005, 0.005)] * SIZE)
+    estimator = PairCorrelatedEstimator(device, imported(), shot_budget=0)
     with pytest.warns(SpamPairsWarning, match=FOLDED):
         estimator.run([(QuantumCircuit(SIZE), Pauli("Z" * SIZE))], precision=0.05).result()
 

@@ -2,11 +2,18 @@
 
 import pytest
 from qiskit_aer import AerSimulator
+from qiskit_experiments.data_processing import LocalReadoutMitigator
 from qiskit_ibm_runtime import SamplerV2
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 
-from qiskit_spam_pairs import PairCorrelatedSampler, SpamPairsError, SpamPairsWarning
+from qiskit_spam_pairs import (
+    PairCorrelatedMitigator,
+    PairCorrelatedSampler,
+    SpamPairsError,
+    SpamPairsWarning,
+)
 from qiskit_spam_pairs.mitigator import calibration_of
+from qiskit_spam_pairs.testing import CorrelatedReadoutBackend
 
 from ..support.devices import run
 from ..support.ibm_stand_in import needs_executor
@@ -72,3 +79,20 @@ def test_a_given_mitigator_keeps_its_meaning(is_separated, server):
     if not is_separated:
         with pytest.raises(SpamPairsError, match="refreshes keep its meaning"):
             PairCorrelatedSampler(server.backend(), given, separate_preparation=True)
+
+
+@pytest.mark.parametrize(
+    ("wrong_starts", "choice", "warns"),
+    [(0.02, "auto", True), (0.02, False, False), (0, "auto", False)],
+)
+def test_an_imported_mitigator_warns_by_what_the_primitive_knows(wrong_starts, choice, warns):
+    backend = CorrelatedReadoutBackend([(0.01, 0.03)] * 4, reset_errors=[(wrong_starts,) * 2] * 4)
+    folded = [
+        [0.99 - wrong_starts, 0.03 + wrong_starts],
+        [0.01 + wrong_starts, 0.97 - wrong_starts],
+    ]
+    imported = PairCorrelatedMitigator.from_local(LocalReadoutMitigator([folded] * 4), shots=10**5)
+    sampler = PairCorrelatedSampler(backend, imported, shot_budget=0, separate_preparation=choice)
+    result = run_parity(sampler, qubits=(0, 1, 2, 3), shots=20_000).result()
+    said = with_warnings(lambda: parity_in(result))[1]
+    assert ["from the backend's `init_error`" in each for each in said] == [True] * warns

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from qiskit import quantum_info, transpile
+from qiskit import transpile
 from qiskit.circuit import Measure
 from qiskit.transpiler import Target
 from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
@@ -12,10 +12,6 @@ from qiskit_spam_pairs import PairCorrelatedMitigator, SpamPairsError, SpamPairs
 from qiskit_spam_pairs.testing import CorrelatedReadoutBackend, crowded_backend
 
 from ..support.devices import calibrate, ghz_circuit, run, small_device, true_matrix
-
-needs_maps = pytest.mark.skipif(
-    not hasattr(quantum_info, "PauliLindbladMap"), reason="Qiskit 2.0 has no PauliLindbladMap"
-)
 
 
 def fidelity(noise, qubits):
@@ -34,7 +30,6 @@ def twirled_parities(matrix):
     return np.diag(walsh @ matrix @ walsh) / len(matrix)
 
 
-@needs_maps
 @pytest.mark.parametrize(
     "backend",
     [
@@ -52,7 +47,6 @@ def test_every_fidelity_is_the_twirled_parity(backend):
     assert found == pytest.approx(twirled_parities(mitigator.assignment_matrix()), rel=0.002)
 
 
-@needs_maps
 def test_wide_parities_on_the_crowded_device(rng):
     backend = crowded_backend(24)
     noise = calibrate(backend, seed=0).to_pauli_lindblad_map()
@@ -64,7 +58,6 @@ def test_wide_parities_on_the_crowded_device(rng):
         assert fidelity(noise, qubits) == pytest.approx(parity, rel=0.02)
 
 
-@needs_maps
 def test_map_is_on_physical_qubits_and_as_wide_as_the_device():
     backend = CorrelatedReadoutBackend([(0.01 * q, 0.01 * q) for q in range(7)], seed=0)
     mitigator = run(backend, [5, 2])
@@ -77,26 +70,18 @@ def test_map_is_on_physical_qubits_and_as_wide_as_the_device():
             mitigator.to_pauli_lindblad_map(width)
 
 
-@needs_maps
 def test_map_leaves_out_known_preparation_errors(mitigator):
     with_them = fidelity(mitigator.to_pauli_lindblad_map(), [3])
     without = fidelity(mitigator.with_preparation_errors({3: 0.01}).to_pauli_lindblad_map(), [3])
     assert with_them / without == pytest.approx(0.98)
 
 
-@needs_maps
 def test_dead_and_inverted_qubits_spoil_only_their_own_fidelities():
     with pytest.warns(SpamPairsWarning, match="quality is bad"):
         mitigator = calibrate(CorrelatedReadoutBackend([(1, 0), (0.02, 0.04), (0.9, 0.9)]), seed=0)
     with pytest.warns(SpamPairsWarning, match=r"Qubit\(s\) 0, 2 are dead"):
         noise = mitigator.to_pauli_lindblad_map()
     assert [fidelity(noise, [q]) for q in range(3)] == pytest.approx([0, 0.94, 0], abs=0.005)
-
-
-def test_an_old_qiskit_is_named(mitigator, monkeypatch):
-    monkeypatch.delattr(quantum_info, "PauliLindbladMap", raising=False)
-    with pytest.raises(SpamPairsError, match=r"Install Qiskit 2\.1"):
-        mitigator.to_pauli_lindblad_map()
 
 
 def errors_in(target):
