@@ -23,7 +23,7 @@ from .origins import Corrector, Influence, Origin, Shots, Source
 from .results import ExpectationValue
 
 MAX_VALUES = 20_000  # their matrix takes 3.2 GB
-_VALUES_AT_ONCE = 1 << 21  # of single shots; more are evaluated in batches
+_VALUES_AT_ONCE = 1 << 23  # of single shots, in 64 MB; more are evaluated in batches
 _FEWEST_IN_A_BATCH = 32  # so that the observables share the work of reading the shots
 _MOST_DOUBLE_PRODUCTS = 1 << 32  # beyond, single precision halves the time and keeps 6 digits
 _LIKELY_BY_CHANCE = 0.01  # equal counts that other runs repeat so often need not be the same run
@@ -146,12 +146,14 @@ def _influence(source: Source, chosen: Ints) -> Influence:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SpamPairsWarning)
         if len(chosen) <= most:
-            return source.influence(chosen)
+            return next(source.influences([chosen]))
         is_large = len(chosen) ** 2 * size > _MOST_DOUBLE_PRODUCTS
         deviations = np.empty((len(chosen), size), np.float32 if is_large else float)
         gradients, variances = [], []
-        for rows in (slice(start, start + most) for start in range(0, len(chosen), most)):
-            part = source.influence(chosen[rows]).scaled(deviations[rows])
+        count = math.ceil(len(chosen) / most)
+        parts = source.influences(np.array_split(chosen, count))
+        for rows in np.array_split(deviations, count):
+            part = next(parts).scaled(rows)
             gradients.append(sparse.csr_array(part.gradients))
             variances.append(part.variances)
     return Influence(deviations, sparse.vstack(gradients, "csr"), np.concatenate(variances))

@@ -158,15 +158,17 @@ class Source:
     options: Options
     kept: list[ProductSum] | Influence
 
-    def influence(self, chosen: Ints) -> Influence:
+    def influences(self, batches: Sequence[Ints]) -> Iterator[Influence]:
+        """Of each batch of chosen observables in turn."""
         if isinstance(self.kept, Influence):
-            deviations, gradients, variances = self.kept
-            return Influence(deviations[chosen], gradients[chosen], variances[chosen])
-        observables = list(map(self.kept.__getitem__, chosen))
+            yield from (Influence(*(each[chosen] for each in self.kept)) for chosen in batches)
+            return
         planner, readings = self.corrector.planner, self.shots.readings()
-        return Influence.of(
-            measure(planner, readings, observables, self.options, keeps_values=True)
-        )
+        for chosen in batches:
+            observables = list(map(self.kept.__getitem__, chosen))
+            yield Influence.of(
+                measure(planner, readings, observables, self.options, keeps_values=True)
+            )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Source:
         return self

@@ -293,10 +293,10 @@ class ReadoutModel:
 
     def restrict(self, kept: Sequence[int], averaged: Collection[int] = ()) -> ReadoutModel:
         """The model of some qubits, in the order given. Others are idle, or averaged over."""
-        new_index = {old: new for new, old in enumerate(kept)}
+        new_index, members = {old: new for new, old in enumerate(kept)}, set(kept)
 
         def within(factors: Iterable[Factor]) -> tuple[Factor, ...]:
-            whole = (each for each in factors if all(qubit in new_index for qubit in each.targets))
+            whole = (each for each in factors if members.issuperset(each.targets))
             return tuple(factor.restrict(new_index, averaged) for factor in whole)
 
         ones = np.array([0.5 * (index in averaged) for index in range(self.size)])

@@ -26,7 +26,7 @@ Gradients: TypeAlias = Any
 
 _MOST_DENSE_ENTRIES = 1 << 16  # up to here, SciPy's overhead outweighs the zeros
 _MOST_PENDING_ENTRIES = 1 << 20  # 24 MB wait to be summed
-_DENSE_SHARE = 0.02  # from this share of nonzero entries on, dense products are the quicker
+_DENSE_SHARE = 0.1  # from this share of nonzero entries on, dense products are the quicker
 _CELLS_AT_ONCE = 1 << 13  # with 276 pairs of 24 qubits, 18 MB
 
 

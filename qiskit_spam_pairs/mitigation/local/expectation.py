@@ -197,7 +197,7 @@ class _Plan:
             self._pairs_of[owner].append((coefficient, first, second))
         self._sums = {*self._singles, *self._products}
         self._sums.update(owner for owner, terms in self._pairs_of.items() if len(terms) > 1)
-        # The terms that are an observable by themselves, and so need no values of single shots.
+        # The terms that are an observable by themselves, and so need no sums shot by shot.
         self._lone = np.array([t for t, (owner, *_) in enumerate(pairs) if owner not in self._sums])
 
         alone = [table for each in self._singles.values() for _, table in each]
@@ -214,7 +214,6 @@ class _Plan:
         means, squares, of_weak_pairs = np.zeros((3, count))
         by_value: dict[tuple[int, Table], Floats] = defaultdict(float)  # type: ignore[arg-type]
         histograms = _Histograms(self._single_blocks, pairs.meetings if pairs else ())
-        summed = self._sums.union(self._pairs_of) if keeps_values else self._sums
         step = min(_CHUNK, _MOST_HALF_VALUES // len(pairs.halves)) if pairs else _CHUNK
         for rows in (slice(start, start + step) for start in range(0, size, step)):
             added = None if outside is None else outside[..., rows]
@@ -226,12 +225,15 @@ class _Plan:
                 for row, table in zip(halves, pairs.halves, strict=True):
                     self._values_of(table, shots, histograms, row)
                 np.add.at(of_weak_pairs, pairs.owners, pairs.weak_part(shots, gradients))
-            if pairs and len(self._lone) and not keeps_values:
+            if pairs and len(self._lone):
                 owners, ends = pairs.owners[self._lone], pairs.ends[:, self._lone]
                 scales = pairs.coefficients[self._lone]
                 means[owners] += scales * _inner_products(halves, shares, ends)
                 squares[owners] += scales**2 * _inner_products(halves**2, shares, ends)
-            for owner in summed:
+                if values is not None:
+                    for owner, scale, first, second in zip(owners, scales, *ends, strict=True):
+                        np.multiply(scale * halves[first], halves[second], out=values[owner, rows])
+            for owner in self._sums:
                 total = np.zeros(len(shares)) if values is None else values[owner, rows]
                 self._add_terms(owner, total, shots, halves, histograms, by_value, gradients)
                 means[owner] += total @ shares
