@@ -40,7 +40,8 @@ class Chunk:
     def __init__(
         self, model: ReadoutModel, bits: Bits, weights: Floats, outside: Floats | None
     ) -> None:
-        self.bits, self.weights = bits, weights[: 1 + model.uncertainty.has_slopes]
+        self.bits = bits = np.ascontiguousarray(bits)  # or each `take` would copy them all
+        self.weights = weights[: 1 + model.uncertainty.has_slopes]
         self.shifts = shifts_at(model.weak, bits, np.arange(model.size), outside, inverse=True)
         self._cells: dict[Block, Ints] = {}
 
