@@ -12,9 +12,10 @@ f = x XOR y. A prepared axis is summed out after its last use.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import zip_longest
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
@@ -40,6 +41,7 @@ _ALWAYS_DENSE = 9  # qubits; inverting such a group is quicker than iterating
 _TOLERANCE = 1e-12  # a few digits short of double precision
 # From the product model's inverse, GMRES needs about ten steps. Far more mean a singular model.
 _STEPS_PER_RESTART, _RESTARTS = 40, 5
+_ENTRIES_AT_ONCE = 1 << 18  # vectors go through the steps together while they fit the cache
 _WORTHWHILE_SAVING = 3  # axes; if factoring saves fewer, the dense matrix is as quick
 
 
@@ -82,15 +84,12 @@ class ExactSolver:
 
     def forward(self, vector: Floats, *, transposed: bool = False) -> Floats:
         """T v, or T^T v."""
-        parts = (
-            weight * apply_steps(steps, vector, transposed=transposed)
-            for weight, steps in self._chains
-        )
+        parts = (weight * chain.times(vector, transposed) for weight, chain in self._chains)
         return sum(parts, np.zeros(len(vector)))
 
     def solve(self, vector: Floats, *, transposed: bool = False) -> Floats:
         """T^-1 v, or T^-T v."""
-        guess = partial(apply_steps, self._inverse_steps, transposed=not transposed)
+        guess = partial(self._inverse.times, transposed=not transposed)
         if not self._factored:
             return guess(vector)
         operator = LinearOperator(
@@ -110,19 +109,19 @@ class ExactSolver:
         require_well_conditioned(float(gain), self.model, range(self.model.size))
         return solution
 
-    def gradient(self, factor: Factor, by_reading: Floats, prepared: Floats) -> Floats:
-        """-g^T (dT / d cell) q, where g = T^-T O and q = T^-1 p."""
-        size, differences = self.model.size, by_reading
-        for qubit in factor.targets:
-            halves = differences.reshape(-1, 2, 1 << qubit)
-            differences = (halves[:, 1:] - halves[:, :1]).repeat(2, axis=1)
+    def derivatives(self, by_reading: Floats, prepared: Floats) -> Iterator[Floats]:
+        """-g^T (dT / d cell) q for each factor's cells, where g = T^-T O and q = T^-1 p."""
+        size, factors = self.model.size, self.model.factors
         # The first chain is T itself, or T_mean, which is close enough for an error bar.
-        slopes = apply_steps(self._chains[0][1], differences.ravel(), transposed=True)
-        shape = (2,) * size
-        kept = [size - 1 - qubit for qubit in reversed(factor.scope)]
-        by_cell = np.einsum((slopes * prepared).reshape(shape), range(size), kept).ravel()
-        own_ones = np.bitwise_count(np.arange(len(by_cell)) % (1 << len(factor.targets)))
-        return np.where(own_ones % 2, by_cell, -by_cell)
+        chain = self._chains[0][1]
+        most = max(_ENTRIES_AT_ONCE >> chain.most_axes, 1)
+        for batch in (factors[start : start + most] for start in range(0, len(factors), most)):
+            differences = np.stack([_differences(by_reading, f.targets) for f in batch], axis=1)
+            for factor, slopes in zip(batch, chain.times(differences, True).T, strict=True):
+                kept = [size - 1 - qubit for qubit in reversed(factor.scope)]
+                by_cell = np.einsum((slopes * prepared).reshape((2,) * size), range(size), kept)
+                own_ones = np.bitwise_count(np.arange(by_cell.size) % (1 << len(factor.targets)))
+                yield np.where(own_ones % 2, 1, -1) * by_cell.ravel()
 
     @cached_property
     def chain_rule(self) -> Callable[[Floats, Floats], None]:
@@ -134,14 +133,13 @@ class ExactSolver:
         return [columns(model, g, matrix_terms(model, g), states_of(model, g)) for g in self._dense]
 
     @cached_property
-    def _chains(self) -> list[tuple[float, list[Step]]]:
+    def _chains(self) -> list[tuple[float, Chain]]:
         """T as a weighted sum of products of steps."""
         dense = [Step.reading(g, m) for g, m in zip(self._dense, self._matrices, strict=True)]
 
-        def chain(pairs: Sequence[Factor]) -> list[Step]:
-            return dense + factor_steps(
-                self.model, plan_order(self.model, self._factored, pairs)[0]
-            )
+        def chain(pairs: Sequence[Factor]) -> Chain:
+            order, _ = plan_order(self.model, self._factored, pairs)
+            return Chain(dense + factor_steps(self.model, order), self.model.size)
 
         pairs = matrix_terms(self.model, self._factored)
         if not self._one_pair_at_a_time:
@@ -149,7 +147,7 @@ class ExactSolver:
         return [(1.0 - len(pairs), chain([])), *((1.0, chain([pair])) for pair in pairs)]
 
     @cached_property
-    def _inverse_steps(self) -> list[Step]:
+    def _inverse(self) -> Chain:
         """T^-T: exact on the dense groups, and the product model's on the others."""
         steps = [
             Step.reading(group, invert(matrix, self.model, group).T)
@@ -158,7 +156,7 @@ class ExactSolver:
         for qubit in self._factored:
             rates = self.model.flip_factors[qubit].table.reshape(-1, 2).mean(axis=0, keepdims=True)
             steps.append(Step.reading([qubit], np.linalg.pinv(single_qubit_matrices(rates)[0]).T))
-        return steps
+        return Chain(steps, self.model.size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,7 +188,7 @@ class ExactChannel:
         """
         model = self.named.model
         by_reading, prepared = self.named.solve(observable, transposed=True), self.solve(measured)
-        by_factor = [self.named.gradient(each, by_reading, prepared) for each in model.factors]
+        by_factor = list(self.named.derivatives(by_reading, prepared))
         by_reading = self._weakly(by_reading, inverse=True, transposed=True)
         gradient = model.uncertainty.zero_gradient()
         self.named.chain_rule(np.concatenate(by_factor), gradient)
@@ -225,18 +223,51 @@ class Step:
         return Step(self.context, self.produced, self.consumed, self.matrix.swapaxes(1, 2))
 
 
-def apply_steps(steps: Sequence[Step], vector: Floats, *, transposed: bool = False) -> Floats:
-    """Take a vector over prepared states to one over readings, or the reverse if transposed."""
-    prepared = list(reversed(range(len(vector).bit_length() - 1)))
-    measured = [~qubit for qubit in prepared]
-    axes, final = (measured, prepared) if transposed else (prepared, measured)
-    for step in [each.transposed() for each in reversed(steps)] if transposed else steps:
+class Chain:
+    """A product of steps on n qubits, from prepared states to readings.
+
+    Attributes:
+        most_axes: Those of the largest tensor on the way.
+    """
+
+    def __init__(self, steps: Sequence[Step], size: int) -> None:
+        prepared = list(reversed(range(size)))
+        measured, backwards = [~qubit for qubit in prepared], [s.transposed() for s in steps[::-1]]
+        self._plans = _plan(steps, prepared, measured), _plan(backwards, measured, prepared)
+        self.most_axes = max(len(order) for order in self._plans[0][0]) - 1
+
+    def times(self, vectors: Floats, transposed: bool = False) -> Floats:
+        """The product, or its transpose, times an array of shape (2^n,) or (2^n, m)."""
+        (orders, matrices), tensor = self._plans[transposed], vectors
+        for order, matrix in zip_longest(orders, matrices):
+            tensor = tensor.reshape((2,) * (len(order) - 1) + (-1,)).transpose(order)
+            if matrix is not None:
+                tensor = matrix @ tensor.reshape(len(matrix), matrix.shape[2], -1)
+        return tensor.reshape(vectors.shape)
+
+
+def _plan(
+    steps: Sequence[Step], axes: list[int], final: list[int]
+) -> tuple[list[list[int]], list[Floats]]:
+    """The order of the axes for each step and for the result, and the steps' matrices.
+
+    One more axis, which numbers the vectors, stays last.
+    """
+    orders = []
+    for step in steps:
         front = [*step.context[::-1], *step.consumed[::-1]]
         rest = [axis for axis in axes if axis not in front]
-        tensor = vector.reshape((2,) * len(axes)).transpose([axes.index(a) for a in front + rest])
-        vector = step.matrix @ tensor.reshape(len(step.matrix), step.matrix.shape[2], -1)
+        orders.append([*map(axes.index, front + rest), len(axes)])
         axes = [*step.context[::-1], *step.produced[::-1], *rest]
-    return vector.reshape((2,) * len(axes)).transpose([axes.index(a) for a in final]).ravel()
+    return [*orders, [*map(axes.index, final), len(axes)]], [step.matrix for step in steps]
+
+
+def _differences(vector: Floats, qubits: Sequence[int]) -> Floats:
+    """In each of these qubits in turn, the value at 1 less that at 0, (2^n,)."""
+    for qubit in qubits:
+        halves = vector.reshape(-1, 2, 1 << qubit)
+        vector = (halves[:, 1:] - halves[:, :1]).repeat(2, axis=1)
+    return vector.ravel()
 
 
 def plan_order(

@@ -31,7 +31,7 @@ from .planner import (
 )
 from .plausibility import check_means
 from .readings import Readings, require_kept
-from .subproblem import Subproblem, Subsystem
+from .subproblem import Subproblem
 
 METHOD_NAMES = ("exact", "local", "observed")  # from the finest to the roughest
 _EXACT, _LOCAL, _OBSERVED = range(3)
@@ -373,15 +373,15 @@ def _of_terms(
     task = task_for(terms.operators, on_all=True)
     system, on_qubits = task.subproblem.system, _on_model_qubits(terms, task)
     cut_errors = np.zeros(len(terms.coefficients))
-    groups: dict[int, dict[Subsystem, list[int]]] = {}
+    groups: dict[int, dict[frozenset[int], list[int]]] = {}
     if not system.cut_error.is_zero:
         sizes = on_qubits.sizes()
         cut_errors = system.cut_error.of(sizes)
         # Where the cuts would pass the calibration's own error, a few linked qubits are solved.
         noise = np.maximum(2 * np.sqrt(sizes**2 @ system.gain_variances), _NEGLIGIBLE_RELATIVE_CUT)
         for row in np.flatnonzero(is_auto & (cut_errors > noise)).tolist():
-            own = task_for(terms.operators[[row]]).subproblem.system
-            if own.model.size <= EXACT_IF_QUICK and own.exact.is_feasible:
+            used = [system.model.qubits[place] for place in np.flatnonzero(sizes[row])]
+            if len(own := planner.needed_for(readings, used, options)) <= EXACT_IF_QUICK:
                 groups.setdefault(int(terms.owners[row]), {}).setdefault(own, []).append(row)
     if not groups:
         return _locally(on_qubits, task, cut_errors, keeps_values)
@@ -389,9 +389,9 @@ def _of_terms(
     is_plain = ~np.isin(terms.owners, list(groups))
     plain = _locally(on_qubits.only(is_plain), task, cut_errors[is_plain], keeps_values)
     parts = [Part(plain, range(count))]
-    for owner, by_system in groups.items():
-        pieces = [exactly(terms.alone(rows)) for rows in by_system.values()]
-        exact_rows = [row for rows in by_system.values() for row in rows]
+    for owner, by_qubits in groups.items():
+        pieces = [exactly(terms.alone(rows)) for rows in by_qubits.values()]
+        exact_rows = [row for rows in by_qubits.values() for row in rows]
         if len(rest := np.setdiff1d(np.flatnonzero(terms.owners == owner), exact_rows)):
             pieces.append(_locally(on_qubits.alone(rest), task, cut_errors[rest], True))
         whole = _on_the_same_shots(pieces, readings)

@@ -164,8 +164,7 @@ class Planner:
         if (planner := self.for_readings(readings, options)) is not self:
             return planner.task(readings, asked, options, on_all=on_all)
         qubits, absent = frozenset(q for q in asked if q is not None), options.absent
-        doubtful = frozenset(() if absent else readings.maybe_active)
-        layout = self._layout(frozenset(readings.column_of), doubtful, absent == "unknown")
+        layout = self._layout_of(readings, absent)
         kept, unread = self._neighborhood(layout.live, self._alive(qubits))
         if flaws := self._flaws_of(tuple(set(physical(qubits)))):
             warn(flaws)
@@ -184,6 +183,17 @@ class Planner:
         on_all |= self._has_shifts and len(layout.live) <= ALWAYS_EXACT
         system = self._subsystem(layout, layout.live if on_all else kept)
         return Task(self._subproblem(system, qubits), readings)
+
+    def needed_for(
+        self, readings: Readings, asked: Collection[int], options: Options
+    ) -> frozenset[int]:
+        """The indices of the measured qubits that affect these, without building their task."""
+        live = self._layout_of(readings, options.absent).live
+        return self._neighborhood(live, self._alive(frozenset(asked)))[0]
+
+    def _layout_of(self, readings: Readings, absent: str | None) -> Layout:
+        doubtful = frozenset(() if absent else readings.maybe_active)
+        return self._layout(frozenset(readings.column_of), doubtful, absent == "unknown")
 
     def _named(self, indices: Collection[int]) -> list[int]:
         return sorted(set(physical(self.model.qubits[index] for index in indices)))

@@ -42,9 +42,10 @@ def neighborhood(
 ) -> tuple[frozenset[int], frozenset[int]]:
     """The asked qubits with all that affect them, directly or not: the live ones, and the rest."""
     kept, frontier, unread = asked, asked, frozenset[int]()
+    watched = [joint for joint in model.joints if joint.scope != joint.targets]
     while frontier:
         factors = [model.flip_factors[qubit] for qubit in frontier]
-        factors += [joint for joint in model.joints if kept.issuperset(joint.targets)]
+        factors += [joint for joint in watched if kept.issuperset(joint.targets)]
         reached = frozenset(qubit for factor in factors for qubit in factor.spectators) - kept
         frontier, unread = reached & live, unread | reached - live
         kept |= frontier
