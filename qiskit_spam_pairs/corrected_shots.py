@@ -9,7 +9,7 @@ from qiskit.primitives import BitArray
 
 from .argument_types import Seed
 from .bits import Bits, Tally, pack
-from .errors import SpamPairsError, listing, warn
+from .errors import SpamPairsError, each_warning_once, listing, warn
 from .inputs.pubs import ShotPub
 from .inputs.result_forms import marked
 from .mitigation.planner import Options, Planner
@@ -32,6 +32,7 @@ def generator(seed: Seed) -> np.random.Generator:
         ) from error
 
 
+@each_warning_once()
 def correct_pubs(
     planner: Planner,
     pubs: Sequence[ShotPub],

@@ -101,11 +101,11 @@ def small(size=12, shots=2000, seeds=range(10), makers=GOALS):
     simulated(reference_backend, size, shots, seeds, makers)
 
 
-def laws(grid=LAW_RUNS, makers=shot_laws.STATES):
+def laws(grid=LAW_RUNS, makers=shot_laws.STATES, seed=11):
     """No harm without a warning, and no warning without harm."""
     tally, changed = Counter(), defaultdict(list)
     for state, ((size, shots), runs), rates in product(makers, grid.items(), LAW_RATES):
-        cell = shot_laws.run_cell(state, size, shots, rates, runs if rates[1] > 0.001 else 1)
+        cell = shot_laws.run_cell(state, size, shots, rates, runs if rates[1] > 0.001 else 1, seed)
         name = f"{state.__name__}, {size} qubits, {shots} shots, rates {rates}"
         changed[rates].append(cell.changed / (size * max(rates[1], 1e-12)))
         tally.update(cells=1, harmed=bool(cell.harms()), lost=cell.has_lost())
@@ -171,7 +171,7 @@ def boston(depths=None, seeds=SEEDS, shots=None):
     from qiskit_ibm_runtime.fake_provider import FakeBoston
 
     if not find(FILE):
-        raise SystemExit(f"{FILE} is not below {DATA}. See docs/benchmarks.md.")
+        raise SystemExit(f"{FILE} is not below {DATA}. See test/benchmarks/README.md.")
     rates = CorrelatedReadoutBackend.from_backend(FakeBoston()).flip_rates
     matrices = [np.array([[1 - up, down], [up, 1 - down]]) for up, down in rates]
     mitigator = PairCorrelatedMitigator.from_local(LocalReadoutMitigator(matrices))

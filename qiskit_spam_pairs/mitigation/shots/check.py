@@ -49,8 +49,8 @@ def check(readout: ShotReadout, corrected: Corrected, rng: np.random.Generator) 
     elif corrected.doubtful:
         warn(
             "The corrected shots may have lost rare strings that differ from the usual ones in a "
-            f"few bits. {corrected.doubtful} such shots are more than misreadings explain, and "
-            f"stay as read, but others of their kind pass for misreadings. {_REMEDY}"
+            "few bits. There are more such shots than misreadings explain. The clearest stay as "
+            f"read, but others of their kind pass for misreadings. {_REMEDY}"
         )
     if corrected.skipped > _MOST_SKIPPED and readout.as_read.shape[1]:
         warn(

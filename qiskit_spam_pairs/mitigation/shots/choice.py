@@ -53,8 +53,7 @@ def _matched(readout: ShotReadout, rows: Ints, rng: np.random.Generator) -> Bits
     )
     found = correct_distribution(readout.planner, part, readout.options)
     counts = np.bincount(encode(found.strings, range(width)), found.values, 1 << width) * len(rows)
-    rates, twirled = readout.model.average_flip_rates()[readout.asked], masks.mean(axis=0)[:, None]
-    matrices = single_qubit_matrices((1 - twirled) * rates + twirled * rates[:, ::-1])
+    matrices = single_qubit_matrices(readout.mean_rates(rows)[readout.asked])
     wanted = without_negatives(counts, matrices, found.amplification**0.5)
     return match(readout.raw[rows[:, None], readout.asked], all_states(width), wanted, rng)
 

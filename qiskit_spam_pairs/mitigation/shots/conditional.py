@@ -4,24 +4,26 @@ For N shots, the bit reads 1 with chance q = e + c s, where e is its chance of r
 contrast, and s = logistic(w . f). The weights w maximise the likelihood of the readings. All the
 features at once would fit noise, so they are chosen forward, by score tests.
 
-The features are the most telling other bits and small parities of them, the sum of all and its
-parity, their linear prediction, and the votes of two kinds of similar shots: twins, which agree on
-all other bits, and the shots around the same peak. No feature may depend on the shot's own reading
-of the targets, so what is learned comes from others.
+The features are the most telling other bits, the hidden parities that hold the bit, the sum of all
+and its parity, their linear prediction, and the votes of two kinds of similar shots: twins, which
+agree on all other bits, and the shots around the same peak. If the sum is steady and small, all
+bits vote together on what it says, and each fit starts from there.
+
+No feature may depend on the shot's own reading of the targets, so what is learned comes from
+others.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from ...bits import Bits, Floats, Ints, encode
 from ...model.generators import Qubits
+from .parities import hidden_parities
 
 _FITTED_SHOTS = 1 << 15  # more would add time, and little accuracy
 _RIDGE = 0.01  # a prior of +-10 on each weight, which keeps it finite where the bit is certain
@@ -42,30 +44,31 @@ _HIDDEN_SHARE = 1 / 4  # of the bits, which one search for peaks ignores and so 
 _FEWEST_SIMILAR = 0.01  # the share of the shots below which similar ones are not worth a vote
 _ROWS_AT_ONCE = 1 << 11  # keeps their distances to the peaks in the processor's cache
 _TELLING_BITS = 16  # of each of two rankings; all bits would make the time grow with their square
-_PARITY_REACH = 96, 20  # the nearest bits, among which parities of three and of four are sought
-_PARITY_SHOTS = 256  # a parity that holds in three quarters of them stands out by 8 errors
-_PARITIES = 2  # that are offered of each size
+_PARITIES = 4  # that a bit is offered; a surface code's qubit is in no more checks
+_FIRMEST_PARITY = 0.995  # keeps its logit finite, and allows for what earlier steps have left
 _HIDDEN_IF_UNEXPLAINED = 0.6  # of a bit's largest variance; with less left, no parity is sought
-_STEADY_IN_ERRORS = 4
-_EXTRA_ROWS = 9  # the sum, its parity, two predictions, two votes of each kind, and the constant
+_STEADY_IN_ERRORS = 3
+_STEADY_SHARE = 0.9  # of the variance of independent bits; a few rare strings can take off less
+_FEW_ONES = 8  # or zeros; with more, a logit is near linear in the sum, and its vote too noisy
+_LEAST_SPREAD = 0.5  # of the bits' logits about the sum's vote, since misreadings hide some
+_EXTRA_ROWS = 10  # the sum, its vote and parity, two predictions, four votes, and the constant
 
 
 @dataclass(frozen=True, eq=False)
 class NoisyBit:
-    """For N shots, the reading (0 or 1), the e and c of its channel, and its weight, (N,)."""
+    """For N shots, (N,): the reading, its channel's e and c, its weight, and a term of w . f."""
 
     read: Floats
     rise: Floats
     contrast: Floats
     weight: Floats
+    offset: Floats
 
     def chance_of_reading_one(self, was_one: Floats) -> Floats:
         return (self.rise + self.contrast * was_one).clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
 
     def only(self, shots: Ints | slice) -> NoisyBit:
-        return NoisyBit(
-            self.read[shots], self.rise[shots], self.contrast[shots], self.weight[shots]
-        )
+        return NoisyBit(*(each[shots] for each in vars(self).values()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +76,12 @@ class Features:
     """What a fit may choose from, for N shots.
 
     Attributes:
-        rows: (F, N), in single precision. The last row is the constant 1.
-        signs: How many of the first rows hold only +-1. The next one is the sum.
+        rows: (F, N), in single precision. The last row is constant.
+        signs: How many of the first rows hold only +-1. The next two are the sum and its vote.
         offered: How many features these were picked from.
         oddness: How unusual the rest of each shot is, from -1 to 1, (N,).
-        needs_sum: Whether all bits together show that the sum matters, which one alone may not.
+        needs_sum: Whether the sum is steady, which one bit alone may have too few shots to show.
+        has_vote: Whether the fit starts from the sum's vote, in place of a slope on the sum.
     """
 
     rows: Floats
@@ -85,6 +89,7 @@ class Features:
     offered: int
     oddness: Floats
     needs_sum: bool = False
+    has_vote: bool = False
 
     def only(self, shots: Ints) -> Features:
         return replace(self, rows=self.rows.take(shots, axis=1), oddness=self.oddness[shots])
@@ -124,12 +129,15 @@ def _fit_and_bend(bit: NoisyBit, features: Features) -> tuple[Floats, bool, bool
     """Each shot's s, and whether the oddness and the sum have a part in it."""
     mean = np.clip(bit.weight @ (bit.read - bit.rise) / (bit.weight @ bit.contrast), 0.01, 0.99)
     start = {len(features.rows) - 1: np.log(mean / (1 - mean))}
-    if features.needs_sum:
+    if features.has_vote:
+        bit, start = replace(bit, offset=features.rows[features.signs + 1]), dict.fromkeys(start, 0)
+    elif features.needs_sum:
         start[features.signs] = 0
     logits, chosen = _logits(bit, features, start)
+    logits, bit = logits + bit.offset, replace(bit, offset=0 * bit.offset)
     if len(chosen) == 1:
-        return logistic(logits), False, False
-    uses_sum = features.signs in chosen
+        return logistic(logits), False, features.needs_sum
+    uses_sum = features.needs_sum or features.signs in chosen
     bent, oddness = np.tanh(logits / 2), features.oddness
     plain = [logits, np.ones_like(bent), bent, bent * bent, bent * bent * bent]
     rows = np.array([*plain, logits * oddness, bent * oddness, oddness])
@@ -205,7 +213,7 @@ def _maximise(bit: NoisyBit, features: Floats, weights: Floats) -> _Fit:
 
 
 def _evaluate(bit: NoisyBit, features: Floats, weights: Floats) -> _Fit:
-    was_one = logistic(weights.astype(np.float32) @ features)
+    was_one = logistic(bit.offset + weights.astype(np.float32) @ features)
     reads_one = bit.chance_of_reading_one(was_one)
     slopes = bit.contrast * was_one * (1 - was_one)
     ratios = bit.weight * slopes / (reads_one * (1 - reads_one))
@@ -224,22 +232,40 @@ class Shots:
     """N shots of n bits, in random order, that are being corrected.
 
     Attributes:
-        bits: The shots as they stand, (n, N).
+        bits: The shots as they stand, (n, N). The first k have flip ``rates``, (k, 2), and the
+            others stay as read.
     """
 
-    def __init__(self, shots: Bits, rng: np.random.Generator) -> None:
+    def __init__(self, shots: Bits, rates: Floats, rng: np.random.Generator) -> None:
         self.bits = np.array(shots.T, order="C")
         width, count = self.bits.shape
         self._signs = 2 * self.bits.astype(np.float32) - 1
         self._sum = self._signs.sum(axis=0)
-        # The sum of independent bits has their total variance, to within sqrt(2 / N) of it.
-        steady = 1 - _STEADY_IN_ERRORS * (2 / count) ** 0.5
+        self._rates, self._is_finished = rates, np.arange(width) >= len(rates)
+        # For a fair bit that reads 0 or 1, the chance that this is right, less that it is wrong.
+        self._trusts = np.ones((width, 2), np.float32)
+        self._trusts[: len(rates)] -= 2 * rates[:, ::-1] / (1 - rates + rates[:, ::-1])
+        self._finished_ones = self.bits[self._is_finished].sum(axis=0, dtype=np.intp)
+        # The sum of independent bits has their total variance, but for the scatter of a chi-square.
+        steady = min((1 - _STEADY_IN_ERRORS * (2 / 9 / count) ** 0.5) ** 3, _STEADY_SHARE)
         self._is_sum_steady = self._sum.var() < steady * (1 - self._signs.mean(axis=1) ** 2).sum()
+        ones = self.bits[: len(rates)].mean(axis=1)
+        misread = 4 * ((1 - ones) @ rates[:, 0] + ones @ rates[:, 1])
+        # If it is conserved, misreadings are most of its scatter.
+        self._is_conserved = self._is_sum_steady and self._sum.var() < 2 * misread
+        self._spread = max(np.log((ones + 1 / count) / (1 - ones + 1 / count)).std(), _LEAST_SPREAD)
+        self._is_sparse = min(ones.sum(), (1 - ones).sum()) < _FEW_ONES
         self._keys: Ints = np.frombuffer(rng.bytes(8 * width), np.uint64)
         self._hashes = np.zeros(count, np.uint64)
         for key, row in zip(self._keys, self.bits, strict=True):
             self._hashes += key * row
         self._gaussian = _GaussianView(self._signs)
+        variances = self._gaussian.variances_left()
+        self._parities: list[list[Ints]] = [[] for _ in range(width)]
+        for members in hidden_parities(self.bits, variances > _HIDDEN_IF_UNEXPLAINED, rng):
+            for member in members:
+                if len(self._parities[member]) < _PARITIES:
+                    self._parities[member].append(members[members != member])
         self._hidden: set[int] = set()
         self._peaks: Ints | None = None
         self._has_peaks = True
@@ -252,6 +278,42 @@ class Shots:
             self._signs[target, shots] *= -1
             self._sum[shots] += 2 * self._signs[target, shots]
             self._hashes[shots] += self._keys[target] * (1 - before) - self._keys[target] * before
+
+    def finish(self, bit: int) -> None:
+        """Note that all misreadings of the bit are undone."""
+        self._is_finished[bit], self._trusts[bit] = True, 1
+        self._finished_ones += self.bits[bit]
+
+    def may_flip(self, targets: Qubits, shots: Ints) -> Ints:
+        """The shots in which a flip would not take a conserved sum further from its mean."""
+        if not self._is_conserved:
+            return shots
+        off = self._sum[shots] - self._sum.mean()
+        own = sum(self._signs[target, shots] for target in targets)
+        return shots[abs(off - 2 * own) <= abs(off)]
+
+    def _vote_of_the_sum(self, target: int, weights: Floats) -> Floats:
+        """The logit of s for an average one of the m unfinished bits, given the others' sums, (N,).
+
+        Let H(f, u) count the shots with f ones among the finished bits and u among the rest. Then
+        with u ones among its m - 1 fellows, a bit reads 1 in (u + 1) H(f, u + 1) cases and 0 in
+        (m - u) H(f, u). That is m times the evidence of one bit. H counts the other folds,
+        and one average shot is added, or else chance gaps in H would make the bit seem certain.
+        """
+        rates, finished = self._rates[np.flatnonzero(~self._is_finished)], self._finished_ones
+        ones = ((self._sum + len(self.bits)) / 2).astype(np.intp) - finished
+        # Each f has a row of cells, with an empty one at either end.
+        cells = (finished - finished.min()) * (np.ptp(ones) + 3) + ones - ones.min() + 1
+        folds = np.arange(len(cells)) % _FOLDS
+        counts = np.bincount(cells * _FOLDS + folds, weights, (cells.max() + 2) * _FOLDS)
+        counts = counts.reshape(-1, _FOLDS).sum(axis=1, keepdims=True) - counts.reshape(-1, _FOLDS)
+        cells, ones = cells - self.bits[target], ones - self.bits[target]
+        read_one = (ones + 1) * counts[cells + 1, folds]
+        read_zero = (len(rates) - ones) * counts[cells, folds]
+        rise, fall = np.outer(rates.mean(axis=0), read_one + read_zero)
+        was_one = (read_one - rise).clip(min=0) + ones.mean() + 0.5
+        was_zero = (read_zero - fall).clip(min=0) + len(rates) - ones.mean() - 0.5
+        return np.log(was_one / was_zero).astype(np.float32)
 
     def look_ahead(self, upcoming: Iterator[Qubits]) -> None:
         """Sort the shots by peak, without a look at the next targets."""
@@ -275,26 +337,6 @@ class Shots:
             flipped += self._keys[bit] * (1 - self.bits[bit]) - self._keys[bit] * self.bits[bit]
         return pd.factorize(self._hashes + flipped * self.bits[targets[0]])[0]
 
-    def _hidden_parities(self, targets: list[int]) -> list[Ints]:
-        """Sets of two or three other bits whose product is correlated with a single target."""
-        is_open = self._gaussian.variance_left(targets[0]) > _HIDDEN_IF_UNEXPLAINED
-        if len(targets) > 1 or len(self.bits) < 3 or not is_open:
-            return []
-        nearest = np.argsort(abs(np.arange(len(self.bits)) - targets[0]), kind="stable")[1:]
-        many = self._signs[nearest[: _PARITY_REACH[0]], :_PARITY_SHOTS]
-        few, own = many[: _PARITY_REACH[1]], self._signs[targets[0], :_PARITY_SHOTS]
-        own = own - own.mean()
-        pairs = (few[:, None] * few).reshape(-1, len(own))
-        found = []
-        for size, sums in ((2, many * own @ many.T), (3, pairs @ (few * own).T)):
-            sets = _subsets(sums.shape[1], size)
-            scores = abs(sums.reshape((sums.shape[1],) * size)[tuple(sets.T)])
-            # By Hoeffding's bound, one of so many useless ones passes in under one search in 50.
-            by_chance = np.sqrt(2 * np.log(100 * len(sets) + 1) * (own @ own))
-            passed = np.flatnonzero(scores > by_chance)
-            found += list(nearest[sets[passed[np.argsort(-scores[passed])[:_PARITIES]]]])
-        return found
-
     def features(self, targets: Qubits, bit: NoisyBit) -> Iterator[tuple[Ints | slice, Features]]:
         """Sets of shots to fit apart, with their features.
 
@@ -302,25 +344,34 @@ class Shots:
         """
         own, width = list(targets), len(self.bits)
         patterns = encode((self.bits[own[1:]] ^ self.bits[own[0]]).T, range(len(own) - 1))
-        telling, parities = self._gaussian.most_telling(own), self._hidden_parities(own)
+        telling = self._gaussian.most_telling(own)
+        parities = self._parities[own[0]] if len(own) == 1 else []
         signs = len(telling) + len(parities)
-        rows = np.empty((signs + _EXTRA_ROWS, len(patterns)), np.float32)
+        rows = np.empty((signs + _EXTRA_ROWS + len(parities), len(patterns)), np.float32)
         self._signs.take(telling, axis=0, out=rows[: len(telling)], mode="clip")
-        for row, others in enumerate(parities, len(telling)):
-            rows[row] = self._signs[others].prod(axis=0)
         extra = rows[signs:]
         extra[:-1], extra[-1] = 0, 1
+        for place, others in enumerate(parities):
+            rows[len(telling) + place] = parity = self._signs[others].prod(axis=0)
+            # Its logit if it always holds, which is the less the more of its readings may be wrong.
+            trust = self._trusts[others[:, None], self.bits[others]].prod(axis=0)
+            extra[-2 - place] = parity * np.arctanh(_FIRMEST_PARITY * trust)
         total = self._sum - self._signs[own].sum(axis=0)
         extra[0] = total - total.mean()
-        extra[1] = ((total + width - len(own)).astype(np.int32) & 2) - 1
+        if has_vote := self._is_sum_steady and self._is_sparse and len(own) == 1:
+            extra[1] = self._vote_of_the_sum(own[0], bit.weight)
+            extra[-1] = self._spread * _RIDGE**0.5  # the ridge is then a prior of that spread
+        extra[2] = ((total + width - len(own)).astype(np.int32) & 2) - 1
         predictions, oddness = self._gaussian.without(own)
-        extra[2 : 2 + len(own[:2])] = predictions[:2]
+        extra[3 : 3 + len(own[:2])] = predictions[:2]
         twins = self._twins(targets)
         if twins.max() < (1 - _FEWEST_SIMILAR) * len(twins):
-            extra[4:6] = _votes(twins, bit)
+            extra[5:7] = _votes(twins, bit)
         if self._peaks is not None:
-            extra[6:8] = _votes(pd.factorize((self._peaks << len(own)) + patterns)[0], bit)
-        features = Features(rows, signs, width + _EXTRA_ROWS, oddness, self._is_sum_steady)
+            extra[7:9] = _votes(pd.factorize((self._peaks << len(own)) + patterns)[0], bit)
+        features = Features(
+            rows, signs, width + _EXTRA_ROWS, oddness, self._is_sum_steady, has_vote
+        )
         present = np.flatnonzero(np.bincount(patterns))
         if len(present) == 1:
             yield slice(None), features
@@ -360,9 +411,9 @@ class _GaussianView:
             self._distances[rows] += 4 * (precision[bit, bit] - signs * self._scores[rows, bit])
             self._scores[rows] -= 2 * signs[:, None] * precision[bit]
 
-    def variance_left(self, bit: int) -> float:
-        """That of the bit's sign about its regression on the others."""
-        return float(np.mean([1 / precision[bit, bit] for _, precision in self._moments]))
+    def variances_left(self) -> Floats:
+        """Those of the signs about their regressions on the others, (n,)."""
+        return np.mean([1 / precision.diagonal() for _, precision in self._moments], axis=0)
 
     def most_telling(self, targets: list[int]) -> Ints:
         """The other bits with the largest correlations with a target, plain or partial."""
@@ -381,11 +432,6 @@ class _GaussianView:
                 distances = np.tanh((distances - distances.mean()) / (distances.std() + 1))
             oddness.append(distances)
         return np.hstack(predictions), np.hstack(oddness)
-
-
-@cache
-def _subsets(count: int, size: int) -> Ints:
-    return np.array(list(combinations(range(count), size)), np.intp).reshape(-1, size)
 
 
 def _moments(signs: Floats) -> tuple[Floats, Floats]:

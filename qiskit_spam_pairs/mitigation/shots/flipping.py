@@ -41,12 +41,12 @@ _BY_CHANCE = 2  # so many more unlikely readings than expected leave a bit nearl
 _LEAST_CONTRAST = 0.01  # the tables of a noisy qubit can reach 0 in a rare state
 _SAMPLED_SHOTS = 1000  # enough to average the chances of many flips
 _PASSES = 3  # each finds most of the unexplained shots that the one before has missed
-_UNEXPLAINED_IN_ERRORS = 2  # a false alarm only leaves a few shots as read
+_UNEXPLAINED_IN_ERRORS = 1  # a false alarm only leaves a few shots as read
 _UNEXPLAINED_RATIO = 1.25  # rates that are 5% off give as much to shots with five misreadings
-_PAIRED_IN_ERRORS = 3.5  # each distance is a test of its own
-_PAIRED_RATIO = 2  # pairs of qubits that flip together too seldom for a step can give nearly this
 _WORTH_A_PASS = 0.02  # the share of the suspect readings that the unexplained shots must hold
 _SURELY_IN_ERRORS = 4
+_SCATTERED_IN_ERRORS = 3  # this is a single test
+_SCATTERED_RATIO = 1.04  # pairs of qubits that flip together too seldom for a step give less
 _HIDDEN_SHARE = 0.2  # of the unexplained shots; if fewer could pass for misreadings, they are safe
 
 
@@ -59,7 +59,7 @@ class Corrected:
         sources: The raw row that each comes from, which is its own unless it is a copy, (N,).
         expected: How many misreadings the model expects, if they were counted.
         missing: How many of those the nearly certain bits are seen to lack.
-        doubtful: How many unexplained shots stay as read, if more of their kind may be lost.
+        doubtful: Whether there are unexplained shots of a kind that can pass for misreadings.
         skipped: The share of the correction of the marginals that called for copies, but whose
             shots had too few of their group.
     """
@@ -68,7 +68,7 @@ class Corrected:
     sources: Ints
     expected: float = 0.0
     missing: float = 0.0
-    doubtful: int = 0
+    doubtful: bool = False
     skipped: float = 0.0
 
 
@@ -87,7 +87,7 @@ def undo_steps(
         advance: Is told each share of the work that gets done.
     """
     shots, sources = readout.raw.copy(), np.arange(len(readout.raw))
-    expected, missing, doubtful, skipped = 0.0, 0.0, 0, 0.0
+    expected, missing, doubtful, skipped = 0.0, 0.0, False, 0.0
     parts = readout.parts(rng.permutation(len(shots)))
     for rows in parts:
         for attempt in range(_PASSES):
@@ -97,10 +97,10 @@ def undo_steps(
                 advance((attempt == 0) / (len(parts) * len(readout.steps)))
             done.settle()
             suspects = done.is_suspect.sum(axis=0)
-            is_unexplained, is_doubtful = _too_many(suspects, done.chance_sums)
+            is_unexplained, is_doubtful = _too_many(suspects, done.chance_sums, done.has_one_peak)
             is_unexplained |= _too_often_paired(done.is_suspect)
             is_explained = ~is_unexplained
-            rows, doubtful = rows[is_explained], doubtful + is_doubtful * is_unexplained.sum()
+            rows, doubtful = rows[is_explained], doubtful or is_doubtful
             if not len(rows) or suspects @ is_unexplained <= _WORTH_A_PASS * suspects.sum():
                 break
         if len(rows):
@@ -149,7 +149,7 @@ class _Pass:
         rng: np.random.Generator,
     ) -> None:
         read, self._rng = readout.raw[rows], rng
-        self._shots = Shots(np.hstack([read, related]), rng)
+        self._shots = Shots(np.hstack([read, related]), readout.mean_rates(rows), rng)
         # The qubits as they were under their twirling masks, on which the chances depend.
         self._physical = np.array(read ^ readout.masks_in(rows), order="F")
         self._shifts = readout.weak_shifts(self._physical, rows)
@@ -165,10 +165,16 @@ class _Pass:
         self.chance_sums = np.zeros((2, len(rows)))
         self.misreadings = self.shifted = self.skipped = 0.0
         self.balances: list[_Balance] = []
+        self._rare: set[int] = set()
 
     @property
     def bits(self) -> Bits:
         return self._shots.bits[: len(self._wanted)].T
+
+    @property
+    def has_one_peak(self) -> bool:
+        """Whether most bits nearly always have one value, whatever the others are."""
+        return 2 * len(self._rare) > len(self._wanted)
 
     def undo(self, steps: list[Step]) -> None:
         """Undo the first of the steps that are left."""
@@ -201,6 +207,8 @@ class _Pass:
         for alike in (np.flatnonzero(read), np.flatnonzero(1 - read)):
             is_flipped[alike] = round_at_random(chances[alike], self._rng) > 0
         self._flip(targets, np.flatnonzero(is_flipped))
+        if len(targets) == 1:
+            shots.finish(targets[0])
 
         is_low, doubt = was_one < 0.5, np.minimum(was_one, 1 - was_one)
         misread = np.where(is_low, bit.rise, 1 - bit.rise - bit.contrast).clip(min=0)
@@ -215,6 +223,7 @@ class _Pass:
         is_rare = np.ptp(was_one) == 0 and doubt[0] < _RARE + by_chance
         chance = np.where(is_low, reads_one, 1 - reads_one) if is_rare else misread
         self.is_suspect[targets[0]] |= is_unlikely if is_rare else is_flipped
+        self._rare.update(targets if is_rare else ())
         self.chance_sums += chance, chance * chance
 
     def settle(self) -> None:
@@ -224,7 +233,8 @@ class _Pass:
         )
         counts = round_at_random(chance_surplus(left, missing, expected)[0], self._rng)
         for each, count in zip(self.balances, counts, strict=True):
-            self._flip(each.targets, self._rng.permutation(each.left)[:count])
+            shots = self._shots.may_flip(each.targets, each.left)
+            self._flip(each.targets, self._rng.permutation(shots)[:count])
 
     def weights(self) -> Floats:
         """Each shot's weight, (S,), such that the shares of ones move no further than is wanted.
@@ -248,7 +258,8 @@ class _Pass:
         rise, contrast = np.broadcast_arrays(here + read * (there - here), contrast)
         weights = _tempered(self._log_weights.astype(np.float32))
         # Uneven weights are worth fewer shots, and the fit must not take their noise for signal.
-        return NoisyBit(read, rise, contrast, weights * (weights.sum() / (weights @ weights)))
+        weights *= weights.sum() / (weights @ weights)
+        return NoisyBit(read, rise, contrast, weights, np.zeros_like(read))
 
     def _flip(self, targets: Qubits, shots: Ints) -> None:
         self._shots.flip(targets, shots)
@@ -260,12 +271,13 @@ def _tempered(logs: Floats) -> Floats:
     return np.exp((logs - logs.mean()) / max(1, logs.std() / _WIDEST_LOG_WEIGHTS))
 
 
-def _too_many(suspects: Ints, chance_sums: Floats) -> tuple[Flags, bool]:
+def _too_many(suspects: Ints, chance_sums: Floats, has_one_peak: bool) -> tuple[Flags, bool]:
     """The shots by which those with many suspects are too many, and whether more may be hidden.
 
     Each bit alone has too little evidence of a few shots that are unusual in several bits, so they
     would be worn down flip by flip. But misreadings are independent: a shot's number of suspects
-    is about binomial, with the mean and the variance that its chances add up to.
+    is about binomial, with the mean and the variance that its chances add up to. Around a single
+    peak, too large a variance also shows the shots that are too near it to stand out in any tail.
     """
     seen, is_excess = np.bincount(suspects), np.zeros(len(suspects), bool)
     means, squares = chance_sums[:, :_SAMPLED_SHOTS].clip(min=1e-30)
@@ -279,7 +291,13 @@ def _too_many(suspects: Ints, chance_sums: Floats) -> tuple[Flags, bool]:
     for number in np.flatnonzero(np.maximum.accumulate(scores) > _UNEXPLAINED_IN_ERRORS):
         count = max(round(seen[number] - due[number] + due[number + 1]), 0)
         is_excess[np.flatnonzero(suspects == number)[:count]] = True
-    if scores.max() < _SURELY_IN_ERRORS or not is_excess.any():
+    variance = suspects.mean() * (1 - squares.sum() / means.sum()) + means.var()
+    error = ((2 * variance**2 + variance + 1 / len(suspects)) / len(suspects)) ** 0.5
+    least = max(_SCATTERED_RATIO * variance, variance + _SCATTERED_IN_ERRORS * error)
+    is_scattered = has_one_peak and bool(suspects.var() > least)
+    if not is_excess.any():
+        return is_excess, is_scattered
+    if scores.max() < _SURELY_IN_ERRORS and not is_scattered:
         return is_excess, False
     usual = int(np.median(suspects[is_excess]))
     return is_excess, bool(due[usual - 1] > max(_HIDDEN_SHARE * is_excess.sum(), 1))
@@ -289,7 +307,8 @@ def _too_often_paired(is_suspect: Flags) -> Flags:
     """The shots by which pairs of suspects at some distance in the register are too many, (S,).
 
     Pairs made on the bonds of a lattice are too few for the fit of any one bond, and too few among
-    all pairs. The bonds share a distance, and there they stand out.
+    all pairs. The bonds share a distance, and there they stand out. Short bonds are the likely
+    ones, so the distance d must do so by a z-score that has a chance of about 1 / d^2.
     """
     (width, count), totals = is_suspect.shape, is_suspect.sum(axis=1)
     shots = np.flatnonzero(is_suspect.sum(axis=0) > 1)
@@ -298,7 +317,10 @@ def _too_often_paired(is_suspect: Flags) -> Flags:
     ones = sparse.csr_array(some, dtype=np.int32)
     seen = np.bincount(second - first, (ones @ ones.T).toarray()[first, second], width)
     due = np.bincount(second - first, totals[first] * totals[second] / count, width)
-    stands_out = (excess_in_errors(seen, due) > _PAIRED_IN_ERRORS) & (seen > _PAIRED_RATIO * due)
+    # A surplus that all distances share is not one of bonds.
+    due *= ((seen.sum() - seen + 1) / (due.sum() - due + 1)).clip(min=1)
+    by_chance = 2 * np.sqrt(np.log(np.arange(width).clip(min=1)))
+    stands_out = (excess_in_errors(seen, due) > by_chance) & (seen > _UNEXPLAINED_RATIO * due)
     for distance in np.flatnonzero(stands_out):
         paired = shots[(some[distance:] & some[:-distance]).any(axis=0)]
         is_excess[paired[: round(len(paired) * (1 - due[distance] / seen[distance]))]] = True

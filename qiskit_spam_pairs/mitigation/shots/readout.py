@@ -89,6 +89,11 @@ class ShotReadout:
         """The twirling masks of these rows, (S, n), or one row of zeros."""
         return np.zeros_like(self.raw[:1]) if self._masks is None else self._masks[rows]
 
+    def mean_rates(self, rows: Ints) -> Floats:
+        """Each column's chances of rising and of falling, (n, 2), under the masks of these rows."""
+        rates, twirled = self.model.average_flip_rates(), self.masks_in(rows).mean(axis=0)[:, None]
+        return (1 - twirled) * rates + twirled * rates[:, ::-1]
+
     def parts(self, rows: Ints) -> list[Ints]:
         """The rows, in as few parts as memory allows."""
         size = len(rows) * (self.raw.shape[1] + self.as_read.shape[1])

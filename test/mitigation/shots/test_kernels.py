@@ -54,20 +54,20 @@ def test_fit_finds_the_features_behind_the_noise(rng):
     chances = expit(1.5 * features[3] - 0.7 * features[8] + 0.4)
     was_one = rng.random(40_000) < chances
     read = rng.random(40_000) < np.where(was_one, 0.8, 0.1)
-    bit = NoisyBit(*np.float32(np.broadcast_arrays(read, 0.1, 0.7, 1)))
+    bit = NoisyBit(*np.float32(np.broadcast_arrays(read, 0.1, 0.7, 1, 0)))
     found = chance_of_one(bit, Features(features, 30, 31, features[20]))[0]
     assert np.abs(found - chances).max() < 0.02
 
 
 def test_what_the_other_bits_say_does_not_depend_on_the_targets(rng):
     bits = states.peaks_on_a_spin_glass(24, 600, rng).shots
-    noisy = NoisyBit(*np.float32(np.broadcast_arrays(bits[:, 3], 0.01, 0.96, 1)))
+    noisy = NoisyBit(*np.float32(np.broadcast_arrays(bits[:, 3], 0.01, 0.96, 1, 0)))
 
     def seen(shots):
         for rows, features in shots.features((3, 7), noisy):
             yield from (features.rows, features.oddness, rows)
 
-    shots = Shots(bits, rng)
+    shots = Shots(bits, np.full((24, 2), 0.02), rng)
     shots.look_ahead(iter([(3, 7)]))
     before = list(seen(shots))
     shots.flip((3, 7), np.arange(0, 600, 5))

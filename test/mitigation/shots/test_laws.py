@@ -7,6 +7,7 @@ from qiskit import QuantumCircuit
 from qiskit_spam_pairs import SpamPairsError, SpamPairsWarning
 from qiskit_spam_pairs import corrected_shots as entry
 from qiskit_spam_pairs.mitigation.shots.flipping import Corrected
+from qiskit_spam_pairs.mitigation.shots.parities import hidden_parities
 
 from ...support import shot_laws as laws
 from ...support.shot_laws import misread, run_cell, uniform_mitigator
@@ -23,21 +24,41 @@ def test_a_perfect_readout_changes_nothing_and_a_good_one_little(state):
         assert run_cell(state, size, shots, (1e-5, 1e-4), runs=1).changed <= 0.01
 
 
-@pytest.mark.parametrize("state", [x for x in laws.STATES if x is not laws.stabilizer_of_six])
+@pytest.mark.parametrize("state", laws.STATES)
 def test_no_measure_gains_bias(state):
     for size, shots, runs in [(2, 30, 10), (6, 300, 4), (16, 1000, 2)]:
         assert not run_cell(state, size, shots, UNEVEN, runs).harms(unwarned=False)
 
 
-@pytest.mark.parametrize("state", [laws.stabilizer_of_three, laws.stabilizer])
-def test_small_parities_are_found_and_mended(state):
-    assert run_cell(state, 36, 1000, UNEVEN, runs=1).share_left("hidden parities") < 0.3
+@pytest.mark.parametrize(
+    "state", [laws.stabilizer_of_three, laws.stabilizer, laws.stabilizer_of_six]
+)
+def test_parities_are_found_and_mended_at_no_cost_to_their_parts(state):
+    cell = run_cell(state, 36, 5000, UNEVEN, runs=1)
+    true, _, ours = cell.values["parts of those"].mean(axis=(1, 2))
+    assert cell.share_left("hidden parities") < 0.1 and cell.share_left("ones") < 0.25
+    assert ours == pytest.approx(true, abs=0.006) and not cell.is_warned.any()
 
 
-def test_wider_parities_keep_their_error_while_the_marginals_lose_theirs():
-    cell = run_cell(laws.stabilizer_of_six, 36, 10_000, UNEVEN, runs=1)
-    assert cell.share_left("hidden parities") < 1.05 and cell.share_left("ones") < 0.25
-    assert not cell.is_warned.any()
+def test_the_search_finds_scattered_parities_odd_or_even_and_no_others(rng):
+    bits, sets = (
+        rng.integers(0, 2, (40, 1000), np.uint8),
+        np.split(rng.permutation(40)[:14], [3, 8]),
+    )
+    is_open = np.ones(40, bool)
+    assert hidden_parities(bits, is_open, rng) == []
+    for place, members in enumerate(sets):
+        bits[members[0]] = (bits[members[1:]].sum(axis=0) + place) % 2
+    found = hidden_parities(misread(bits, (0.02, 0.02), rng), is_open, rng)
+    assert sorted(map(set, found[:3]), key=len) == list(map(set, sets))
+
+
+def test_a_parity_too_wide_to_find_keeps_its_error_while_the_marginals_lose_theirs(rng):
+    true, measures = laws.stabilizer(40, 10_000, rng, weight=20)
+    raw = misread(true, UNEVEN, rng)
+    ours, odd = corrected(uniform_mitigator(40, UNEVEN), raw), measures["hidden parities"]
+    assert odd(ours).mean() < 1.05 * odd(raw).mean()
+    assert abs(ours.mean() - true.mean()) < 0.25 * abs(raw.mean() - true.mean())
 
 
 @pytest.mark.parametrize(("rates", "shots"), [((0.02, 0.02), 1000), ((1e-4, 1e-3), 5000)])
@@ -81,6 +102,25 @@ def test_rare_pairs_of_neighbours_stay():
     assert run_cell(laws.rare_pairs, 30, 1000, (0.002, 0.005), runs=3).share_kept() > 0.8
 
 
+def test_pairs_of_neighbours_stay_where_misreadings_make_half_as_many():
+    assert run_cell(laws.rare_pairs, 32, 300, (0.02, 0.02), runs=6).share_kept() > 0.6
+
+
+def test_a_single_excitation_gains_no_empty_shots():
+    cell = run_cell(laws.one_excitation, 32, 300, (0.02, 0.02), runs=6)
+    assert cell.share_left("empty") < 1.05 and cell.share_left("right weight") < 0.15
+
+
+def test_few_shots_do_not_settle_on_a_wrong_number_of_ones():
+    cell = run_cell(laws.fixed_weight, 100, 30, (0.02, 0.02), runs=2, seed=7)
+    assert cell.share_left("right weight") < 1 and cell.share_left("ones") < 0.7
+
+
+def test_a_large_conserved_number_is_mended_on_a_wide_register():
+    cell = run_cell(laws.fixed_weight, 200, 2000, (0.01, 0.03), runs=1)
+    assert cell.share_left("right weight") < 0.6 and not cell.is_warned.any()
+
+
 def test_a_single_excitation_survives_among_few_shots():
     assert (
         run_cell(laws.one_excitation, 60, 600, (0.01, 0.03), runs=1).share_left("right weight")
@@ -97,6 +137,20 @@ def test_a_rare_sector_among_misreadings_gives_a_warning(rng):
     true = laws.rare_sector(48, 6000, rng)[0]
     with pytest.warns(SpamPairsWarning, match="lost (rare strings|shots that lie).*the raw shots"):
         corrected(uniform_mitigator(48, (0.01, 0.025)), misread(true, (0.01, 0.025), rng))
+
+
+def test_a_rare_sector_that_only_the_variance_shows_gives_a_warning():
+    cell = run_cell(laws.rare_sector, 100, 10_000, UNEVEN, runs=1, seed=9)
+    assert "lost rare strings" in cell.warnings[0]
+
+
+def test_a_noisy_qubit_is_named_once_in_each_call(rng):
+    mitigator = laws.product_mitigator([(0.2, 0.2), (0.01, 0.01)])
+    read = rng.integers(0, 2, (500, 2), np.uint8)
+    for _ in range(2):
+        with pytest.warns(SpamPairsWarning, match="15%") as caught:
+            corrected(mitigator, read)
+        assert len(caught) == 1
 
 
 @pytest.mark.parametrize(
