@@ -8,6 +8,7 @@ import pytest
 from . import benchmarks
 from .benchmarks.common import is_lack, run_parts
 from .support.hardware import read_converted
+from .support.ibm_stand_in import HAS_EXECUTOR
 
 SCRIPTS = [each.name for each in iter_modules(benchmarks.__path__) if each.name != "common"]
 
@@ -15,6 +16,8 @@ SCRIPTS = [each.name for each in iter_modules(benchmarks.__path__) if each.name 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # a tiny sample can make a ratio 0 / 0
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_benchmark_runs(name, capsys):
+    if name == "twirling" and not HAS_EXECUTOR:
+        pytest.skip("this runtime does not twirl locally")
     try:
         import_module(f"{benchmarks.__name__}.{name}").main(tiny=True)
     except (ModuleNotFoundError, SystemExit) as error:

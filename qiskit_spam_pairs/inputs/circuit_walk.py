@@ -164,7 +164,7 @@ class Walk:
                 self._wires[on[0]].waited += math.inf if scope.flow else _seconds(step.operation)
             elif name == "store":
                 self._store(step.operation, clbit_index, scope)
-            elif step.is_control_flow():
+            elif _has_blocks(step):
                 inner = replace(scope, qubits=on, clbits=into, path=(*scope.path, place))
                 self._control_flow(step.operation, clbit_index, inner)
             elif len(on) == len(into) == 1 and _MEASURE.fullmatch(name):
@@ -408,10 +408,15 @@ def _seconds(wait: Operation) -> float:
     return float(duration) * _SECONDS[wait.unit] if isinstance(duration, Real) else math.inf
 
 
+def _has_blocks(step: CircuitInstruction) -> bool:
+    """Some versions of Qiskit count `break` and `continue` as control flow too."""
+    return step.is_control_flow() and step.name not in _JUMPS
+
+
 def _steps_in(block: QuantumCircuit) -> Iterator[CircuitInstruction]:
     for step in block.data:
         yield step
-        if step.is_control_flow():
+        if _has_blocks(step):
             for inner in step.operation.blocks:
                 yield from _steps_in(inner)
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
+from qiskit.circuit import ControlFlowOp
 from qiskit.providers import BackendV2
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import depolarizing_error, pauli_error, reset_error
@@ -279,7 +280,7 @@ def with_wrong_starts(circuit: QuantumCircuit, chances: dict[int, float]) -> Qua
 def with_cz_errors(circuit: QuantumCircuit, chance: float) -> QuantumCircuit:
     noisy, error = circuit.copy_empty_like(), depolarizing_error(chance, 2).to_instruction()
     for step in circuit.data:
-        if step.is_control_flow():
+        if isinstance(step.operation, ControlFlowOp):
             blocks = [with_cz_errors(block, chance) for block in step.operation.blocks]
             step = step.replace(operation=step.operation.replace_blocks(blocks))
         noisy.append(step)

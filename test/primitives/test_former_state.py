@@ -35,6 +35,7 @@ def run_late(primitive, pub):
 @needs_its_qiskit
 def test_pickled_results_samplers_and_estimators():
     stored = pickle.loads(gzip.decompress((FOLDER / "objects.pickle.gz").read_bytes()))
+    assert stored["result"][0].raw is stored["result"][0].data
     mean, error = stored["result"][0].expectation_value("IZ")
     assert mean == pytest.approx(stored["mean"][0])
     # These 500 shots hold 20 misreadings, fewer than the model's rate gives. That release took the

@@ -1,9 +1,7 @@
 """The Sampler with ``corrected=True``."""
 
-import gzip
 import json
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -109,13 +107,6 @@ def test_pickles_keep_both_kinds_of_shots():
     decoded = json.loads(json.dumps(result, cls=RuntimeEncoder), cls=RuntimeDecoder)
     with pytest.warns(SpamPairsWarning, match="corrected twice"):
         sampler.mitigator.expectation_values(decoded, ghz(), "IIIIZ")
-
-
-def test_pickles_of_release_2_have_raw():
-    path = Path(__file__).parents[1] / "fixtures" / "release_2_primitives" / "objects.pickle.gz"
-    stored = pickle.loads(gzip.decompress(path.read_bytes()))
-    assert stored["result"][0].raw is stored["result"][0].data
-    assert not stored["sampler"].corrected
 
 
 def test_one_warning_names_the_mid_circuit_clbits():
