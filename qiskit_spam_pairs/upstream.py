@@ -186,6 +186,10 @@ def set_configuration(simulator: Any, **fields: Any) -> None:
         setattr(simulator._configuration, name, value)
 
 
+def drop_layout(circuit: Any) -> None:
+    circuit._layout = None
+
+
 def unshare_options(simulator: Any) -> None:
     """After a shallow copy of an ``AerSimulator``, give the copy options of its own."""
     simulator._options = copy.copy(simulator._options)

@@ -90,7 +90,15 @@ def a_job_names_its_service_and_its_tuning():
     )
 
 
+def a_layout_can_be_dropped():
+    circuit = transpile(experiment([0]).circuits()[0], small_device(), initial_layout=[1])
+    had_one = circuit.layout is not None
+    upstream.drop_layout(circuit)
+    return had_one and circuit.layout is None
+
+
 CHECKS = {
+    "QuantumCircuit._layout": a_layout_can_be_dropped,
     "RuntimeJobV2._service and _api_client": a_job_names_its_service_and_its_tuning,
     "Sampler._mode, Session._active and get_cm_session": a_sampler_can_move_to_a_batch,
     "Sampler._seed": seeds_can_be_replaced,

@@ -297,6 +297,7 @@ def with_noisy_readings(
     ``final`` holds the places in ``circuit.data`` of the measurements to leave alone.
     """
     noisy, helper = circuit.copy_empty_like(), QuantumRegister(1)
+    upstream.drop_layout(noisy)  # which would not hold the helper
     noisy.add_register(helper)
     for place, step in enumerate(circuit.data):
         if not step.name.startswith("measure") or place in final:
