@@ -185,7 +185,7 @@ def test_a_simulators_noise_is_that_of_the_moment_of_run():
         model.add_all_qubit_readout_error([[1 - rate, rate], [rate, 1 - rate]])
         return model
 
-    backend = AerSimulator(noise_model=noise(0.01))
+    backend = AerSimulator(noise_model=noise(0.01), seed_simulator=0)
     sampler, circuit = PairCorrelatedSampler(backend), QuantumCircuit(2)
     circuit.x(0)
     circuit.measure_all()
