@@ -173,7 +173,7 @@ class EstimatorRequest(Request):
     ) -> EstimatorRequest:
         return cls([Terms(**pub) for pub in description["pubs"]], description["has_budget"])
 
-    def check(self, mitigator: PairCorrelatedMitigator | None, calibration_shots: int) -> None:
+    def check(self, calibration_shots: int) -> None:
         assert self.spending is not None
         self.spending.begin(calibration_shots)
 

@@ -70,13 +70,8 @@ class Request:
         """From its description, and from each job with the slots that it holds."""
         raise NotImplementedError
 
-    def check(self, mitigator: PairCorrelatedMitigator | None, calibration_shots: int) -> None:
-        """Raise, before anything is submitted, if there would be no result or too dear a one.
-
-        Args:
-            mitigator: The calibration that will apply, if it is known already.
-            calibration_shots: What a new one will cost.
-        """
+    def check(self, calibration_shots: int) -> None:
+        """Raise, before anything is submitted, if it is too dear beside a calibration this long."""
 
     def spend(self, shots: int) -> bool:
         """Whether so many further shots may go to a calibration. If so, they count as spent."""

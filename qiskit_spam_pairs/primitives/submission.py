@@ -84,8 +84,7 @@ class OpenRun(Run):
         keeper, request = self._keeper, self.request
         # Planned before anything is submitted, so that a refusal costs nothing.
         plan, before = keeper.due(self._route, self._qubits, self._most_shots), keeper.current
-        known = before.mitigator if plan is None and before is not None else None
-        request.check(known, 0 if plan is None else plan.total_shots)
+        request.check(0 if plan is None else plan.total_shots)
         try:
             with self._route.together(len(self.parts) + (plan is not None)) as route:
                 if plan is not None:
