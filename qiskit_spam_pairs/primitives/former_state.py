@@ -37,7 +37,12 @@ def current_state(state: Mapping[str, Any]) -> dict[str, Any]:
     return {name: each for name, each in state.items() if name not in _INTERNAL} | {
         "_stored": {
             "sampler": sampler,
-            "arguments": {"mitigator": given, "shot_budget": budget, "max_age": max_age},
+            "arguments": {
+                "mitigator": given,
+                "shot_budget": budget,
+                "max_age": max_age,
+                "separate_preparation": "auto",
+            },
             "last": current.mitigator if current else earlier,
             "holds": holds,
         }

@@ -210,9 +210,7 @@ class PairCorrelatedSampler(BaseSamplerV2):
         state = dict(state if "_stored" in state else current_state(state))
         stored = state.pop("_stored")
         self.__dict__.update(state)
-        self._connect(
-            stored["sampler"], Policy(**{"separate_preparation": AUTO} | stored["arguments"])
-        )
+        self._connect(stored["sampler"], Policy(**stored["arguments"]))
         if stored["last"] is not None:
             self._keeper.resume(self._route, stored["last"], stored["holds"])
 
