@@ -256,7 +256,7 @@ class PairCorrelatedReadoutExperiment(BaseExperiment):
         options = dict(experiment.run_options)
         route = route_to(backend or self.backend, sampler, options, backend_run=backend_run)
         experiment.backend, route = route.backend, route.frozen()
-        plan = experiment._checked_plan(route, route.conditions)
+        plan = experiment._checked_plan(route, Conditions.on(route.backend).under(route.settings))
         circuits, description = experiment.circuits(), experiment._description()
         return experiment, plan.with_circuits(circuits, description, dict(self.transpile_options))
 
