@@ -32,13 +32,13 @@ def quietly():
         yield
 
 
-def seconds(function, repeats=3):
+def seconds(function, repeats=3, clock=time.perf_counter):
     """The best of a few runs. A slow function runs once."""
     times = []
     while len(times) < repeats and sum(times) < 3:
-        start = time.perf_counter()
+        start = clock()
         function()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times)
 
 

@@ -13,16 +13,12 @@ from qiskit_spam_pairs.mitigator import calibration_of
 from qiskit_spam_pairs.testing import crowded_backend, reference_backend
 
 from ..support.devices import calibrate, calibrated_reference, ghz_states, to_counts
+from . import common
 from .common import m3_for, report, run_parts
 
 
-def cpu_seconds(function, repeats=3):
-    times = []
-    while len(times) < repeats and sum(times) < 2:
-        start = time.process_time()
-        function()
-        times.append(time.process_time() - start)
-    return min(times)
+def cpu_seconds(function):
+    return common.seconds(function, clock=time.process_time)
 
 
 def cold(mitigator):
